@@ -15,12 +15,12 @@ PATIENCE = 5
 
 
 async def in_batches(items: Iterable[T], size: int) -> AsyncIterator[list[T]]:
-    """With a turn of the loop between two. There is always a first, even if it is empty."""
+    """With a turn of the loop between two, when no item is held here. The last may be empty."""
     rest = iter(items)
-    yield list(islice(rest, size))
-    while batch := list(islice(rest, size)):
-        await asyncio.sleep(0)
+    while len(batch := list(islice(rest, size))) == size:
         yield batch
+        await asyncio.sleep(0)
+    yield batch
 
 
 def busy() -> Refusal:

@@ -16,7 +16,7 @@ from gateway import compiled
 
 SCANNER = "http/scanner.c"
 HOT = """
-    body_buffer
+    body_buffer config/namespaces config/tables
     http/body http/client http/fields http/head http/paths http/request http/response
     admission/budget admission/cost admission/lease admission/limiter admission/rate admission/seats admission/slots
     auth/actor auth/authenticator auth/cache auth/claims auth/oidc auth/places

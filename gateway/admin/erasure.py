@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from gateway.admin import revocations
 from gateway.admin.problems import Problem
 from gateway.admin.registry import Edit, Registry
-from gateway.config.layers import Table
 from gateway.config.namespaces import AWS_PREFIX, ENV_PREFIX, env_id
+from gateway.config.tables import Table
 from gateway.notify import outbox
 from gateway.records.retention import drop_usage
 from gateway.records.vault import GATEWAY

@@ -5,10 +5,10 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from gateway.cells.cell import Cell
-from gateway.config.layers import Table
 from gateway.config.redaction import redact
 from gateway.config.schema import Edge, Settings
 from gateway.config.sources import cell_table
+from gateway.config.tables import Table
 
 _NOT_EXPORTED = ("cells_dir", "state_dir", "workers")  # They describe the shared gateway.
 

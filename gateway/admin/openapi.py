@@ -4,7 +4,7 @@ from http import HTTPStatus
 from importlib.metadata import version
 
 from gateway.admin.parameters import DEFAULT_PAGE, HEALTHS, MAX_PAGE, ORIGINS, PARAMETERS, STATES
-from gateway.config.layers import Table
+from gateway.config.tables import Table
 from gateway.config.values import REPORTED_UNITS
 from gateway.store.ledger import AMOUNTS
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from gateway.admin.cell_health import CellHealth
 from gateway.admin.cell_list import VisibleCells, describe
 from gateway.catalog.catalog import Entry
-from gateway.config.layers import Table
 from gateway.config.redaction import redact, scrub
+from gateway.config.tables import Table
 
 
 def of_all(entries: Mapping[str, Entry], health: Mapping[str, CellHealth]) -> VisibleCells:

@@ -10,7 +10,7 @@ import orjson
 
 from gateway.admin.problems import bad_request
 from gateway.config import values
-from gateway.config.layers import nearest
+from gateway.config.tables import nearest
 from gateway.records.queries import UNATTRIBUTED, AuditQuery, UsageQuery
 from gateway.records.vault import GATEWAY
 

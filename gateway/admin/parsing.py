@@ -7,8 +7,9 @@ from aiohttp import web
 
 from gateway.admin.problems import Problem, bad_request
 from gateway.config import values
-from gateway.config.layers import Fault, Table, parse_toml
+from gateway.config.layers import Fault, parse_toml
 from gateway.config.redaction import REDACTED, leaves, redacted_keys
+from gateway.config.tables import Table
 from gateway.errors import UserError
 from gateway.files import decode_text
 

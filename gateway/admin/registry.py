@@ -13,8 +13,9 @@ from gateway.admin.problems import Problem, unknown_cell
 from gateway.catalog.catalog import Clashes, Entry, suspended
 from gateway.catalog.live import LiveCatalog
 from gateway.cells.cell import Cell
-from gateway.config.layers import ConfigError, Table
+from gateway.config.layers import ConfigError
 from gateway.config.redaction import scrub
+from gateway.config.tables import Table
 from gateway.records.changes import note_change
 from gateway.records.recorder import Recorder
 from gateway.store.documents import REGISTRY

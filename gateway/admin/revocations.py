@@ -11,7 +11,7 @@ from gateway.admin.registry import Registry
 from gateway.auth.revoked import RevocationKind, mark
 from gateway.catalog.live import LiveCatalog
 from gateway.config import values
-from gateway.config.layers import Table
+from gateway.config.tables import Table
 from gateway.store.documents import REVOCATIONS
 
 MAX_PER_CELL = 10_000

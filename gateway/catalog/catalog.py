@@ -18,9 +18,10 @@ from gateway.cells.shared import TlsAndKeyCache
 from gateway.cells.shared_hosts import SharedHosts, build_shared_hosts, check_edges
 from gateway.config import aws
 from gateway.config.inputs import Inputs, Reader
-from gateway.config.layers import ConfigError, Fault, Layer, Table, blame, nearest, substitute
+from gateway.config.layers import ConfigError, Fault, Layer, blame
 from gateway.config.namespaces import Namespaces
 from gateway.config.schema import Settings
+from gateway.config.tables import Table, nearest, substitute
 
 
 class Clashes(ConfigError):

@@ -7,8 +7,9 @@ from typing import Literal
 
 from gateway.config import sources
 from gateway.config.inputs import Reader
-from gateway.config.layers import ConfigError, Fault, Layer, Table, tidy
+from gateway.config.layers import ConfigError, Fault, Layer, tidy
 from gateway.config.schema import CellSettings
+from gateway.config.tables import Table
 
 Provenance = Literal["file", "api", "bundle"]
 

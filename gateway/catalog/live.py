@@ -20,7 +20,8 @@ from gateway.catalog.reservations import Reservation
 from gateway.cells.cell import Cell
 from gateway.cells.shared_hosts import SharedHosts
 from gateway.config import aws
-from gateway.config.layers import Fault, Table
+from gateway.config.layers import Fault
+from gateway.config.tables import Table
 from gateway.offload import in_batches
 from gateway.store.documents import OWNERS, REGISTRY
 from gateway.store.interface import Store, StoreError
@@ -214,13 +215,17 @@ class LiveCatalog:
             current = (self._catalog.shared_hosts, self._fleet.current)
             has_changed = bool(change.cells) or any(map(is_not, self._published, current))
             self._published = current
-            async for some in in_batches(change.cells.items(), _CELLS_PER_TURN):
-                changes = [
-                    (cell_id, old.cell if (old := before[cell_id]) else None, cell, entry.definition.origin)
-                    for cell_id, cell in some
-                    if (entry := self.entries.get(cell_id) or before[cell_id])
-                ]
-                self._notify_observers(Observed(self.fleet_state, changes))
+            changes = (
+                (cell_id, old.cell if (old := before[cell_id]) else None, cell, entry.definition.origin)
+                for cell_id, cell in change.cells.items()
+                if (entry := self.entries.get(cell_id) or before[cell_id])
+            )
+            try:
+                async for some in in_batches(changes, _CELLS_PER_TURN):
+                    self._notify_observers(Observed(self.fleet_state, some))
+            except asyncio.CancelledError:  # A stop must not keep the rest out of the audit chains.
+                self._notify_observers(Observed(self.fleet_state, list(changes)))
+                raise
             if has_changed and self.publish:
                 await self.publish(Update(change.cells, *current))
             has_failed = self._log_own_faults()

@@ -7,8 +7,8 @@ from hashlib import sha256
 from typing import Any, NamedTuple
 
 from gateway.cells.cell import Cell
-from gateway.config.layers import Key
 from gateway.config.schema import Oidc
+from gateway.config.tables import Key
 from gateway.config.values import shown
 
 Demands = tuple[tuple[str, tuple[str, ...]], ...]  # Each claim that a provider looks at, with the values that pass.

@@ -15,9 +15,10 @@ from gateway.cells.sinks import build_sinks
 from gateway.cells.steps import build_steps
 from gateway.cells.verifiers import build_auth_config, build_cors, build_resources
 from gateway.config.inputs import Inputs
-from gateway.config.layers import ConfigError, Fault, InvalidTable, Key, Layer, validate
+from gateway.config.layers import ConfigError, Fault, InvalidTable, Layer, validate
 from gateway.config.schema import CellSettings, RouteUpstream, Upstream
 from gateway.config.sources import cell_table
+from gateway.config.tables import Key
 from gateway.config.values import Origin
 from gateway.errors import UserError
 from gateway.policy.decisions import Policy

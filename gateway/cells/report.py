@@ -6,7 +6,8 @@ from contextlib import contextmanager
 
 from gateway.cells.shared import Tls
 from gateway.config.inputs import ForbiddenReference
-from gateway.config.layers import Fault, Key, Layer, blame
+from gateway.config.layers import Fault, Layer, blame
+from gateway.config.tables import Key
 from gateway.errors import UserError
 
 EXPIRY_WARNING_DAYS = 14

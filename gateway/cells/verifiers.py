@@ -17,8 +17,8 @@ from gateway.cells.report import FaultReport
 from gateway.cells.shared import TlsAndKeyCache
 from gateway.config import schema
 from gateway.config.inputs import Inputs
-from gateway.config.layers import Key
 from gateway.config.schema import Auth, CellSettings, Oidc, StaticToken
+from gateway.config.tables import Key
 from gateway.config.values import shown
 from gateway.errors import UserError
 from gateway.policy.cors import Cors

@@ -9,10 +9,10 @@ import orjson
 
 from gateway.catalog.definitions import Definitions, Supplied
 from gateway.config.inputs import Reader
-from gateway.config.layers import Table
 from gateway.config.redaction import leaves, redact, redacted_keys
 from gateway.config.schema import Settings
 from gateway.config.sources import cell_table
+from gateway.config.tables import Table
 from gateway.store import make_store
 from gateway.store.documents import REGISTRY
 

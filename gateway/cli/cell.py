@@ -15,8 +15,9 @@ import typer
 from gateway.cli._admin import AdminClient, AdminRefusal
 from gateway.cli._options import CONFIG, Config, Id, Json, Url
 from gateway.cli._tables import print_table
-from gateway.config.layers import Fault, Key
+from gateway.config.layers import Fault
 from gateway.config.redaction import leaves, redacted_keys
+from gateway.config.tables import Key
 from gateway.errors import UserError, printable
 from gateway.files import read_text, write_file
 

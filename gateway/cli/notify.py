@@ -11,7 +11,8 @@ from gateway.catalog.loader import open_catalog
 from gateway.cells.cell import Cell
 from gateway.cli._options import CONFIG, Id
 from gateway.cli.explain.store_view import open_to_read
-from gateway.config.layers import ConfigError, nearest
+from gateway.config.layers import ConfigError
+from gateway.config.tables import nearest
 from gateway.errors import UserError
 from gateway.notify.event import Event
 from gateway.notify.transports import send

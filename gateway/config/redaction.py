@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from gateway.config.layers import Key
+from gateway.config.tables import Key
 
 # It is not ASCII, so a config file that has it for a header's value or a token fails `cellgate check`.
 REDACTED = "«redacted»"

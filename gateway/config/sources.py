@@ -6,20 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gateway.config import values
-from gateway.config.layers import (
-    ConfigError,
-    Fault,
-    Layer,
-    Table,
-    blame,
-    merge,
-    nearest,
-    read_toml,
-    substitute,
-    tidy,
-    validate,
-)
+from gateway.config.layers import ConfigError, Fault, Layer, blame, read_toml, tidy, validate
 from gateway.config.schema import CellSettings, MainFile, Server, Settings
+from gateway.config.tables import Table, merge, nearest, substitute
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,8 +1,13 @@
+import asyncio
 import subprocess
 import sys
 
 import pytest
 
+from gateway.catalog.definitions import Supplied
+from gateway.catalog.live import LiveCatalog
+from gateway.catalog.loader import open_catalog
+from gateway.store import make_store
 from tests.catalog.support import (
     ASKS,
     OK,
@@ -16,6 +21,7 @@ from tests.catalog.support import (
     put,
 )
 from tests.support.backend import response
+from tests.support.config import write_toml
 from tests.support.waiting import PATIENCE, eventually
 from tests.support.wire import Cut
 
@@ -64,3 +70,16 @@ def test_sigterm_fails_readiness_serves_for_the_delay_drains_and_exits_0(serve, 
     with pytest.raises(Cut):
         endless.read_body(1)
     assert gateway.process.wait(PATIENCE) == 0
+
+
+async def test_stop_in_the_middle_of_a_large_change_keeps_no_cell_from_the_observers(tmp_path):
+    catalog = open_catalog(write_toml(tmp_path / "cellgate.toml", {}))
+    live, observed = LiveCatalog(catalog, make_store(catalog.settings)), []
+    await live.start({})
+    table = {"upstream": {"url": "http://127.0.0.1:9", "plaintext": True}, "auth": {"mode": "none"}}
+    cells = {f"c{number}": Supplied(table | {"hosts": f"c{number}.test"}) for number in range(170)}
+    changing = asyncio.create_task(live.set_bundle(cells))
+    live.observers.append(lambda some: (observed.extend(one[0] for one in some.changes), changing.cancel()))
+    await asyncio.wait([changing])
+    await live.store.close()
+    assert changing.cancelled() and sorted(observed) == sorted(cells)

@@ -13,9 +13,10 @@ from gateway.catalog.live import LiveCatalog
 from gateway.cells.cell import Cell
 from gateway.cells.shared import Tls, TlsAndKeyCache
 from gateway.config.inputs import Inputs
-from gateway.config.layers import Fault, Table
+from gateway.config.layers import Fault
 from gateway.config.redaction import scrub
 from gateway.config.schema import Server
+from gateway.config.tables import Table
 from gateway.errors import UserError
 
 MAX_AT_ONCE = 8  # Of one cell's providers and backends.

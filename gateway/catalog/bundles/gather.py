@@ -15,9 +15,10 @@ from gateway.catalog.bundles.format import stays_inside
 from gateway.catalog.definitions import Supplied
 from gateway.cells.report import FaultReport
 from gateway.config import sources
-from gateway.config.layers import ConfigError, Fault, Key, Layer, read_toml, substitute, tidy, validate
+from gateway.config.layers import ConfigError, Fault, Layer, read_toml, tidy, validate
 from gateway.config.namespaces import Namespaces
 from gateway.config.schema import CellSettings, StaticToken
+from gateway.config.tables import Key, substitute
 from gateway.config.values import iso_time
 from gateway.errors import UserError
 from gateway.files import read_text
