@@ -1,8 +1,10 @@
 """Write usage to the store, in numbered batches, so that one that is sent again counts once."""
 
+import asyncio
 import uuid
 from collections.abc import Callable
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 from gateway.records.vault import Vault
@@ -12,6 +14,7 @@ from gateway.store.ledger import AMOUNTS, NOBODY, OTHERS, UNKNOWN, Amounts, Ledg
 MAX_WAITING = 100_000  # Rows. Beyond them, a cell's further actors are added up as one.
 RESERVE = 100  # A cell may have this many waiting however many the others have.
 ROWS_PER_CALL = 125  # Sealing and storing as many takes a few milliseconds of the loop's core.
+ROWS_PER_SORT = 4000  # Sealed names are random. In order, a call's rows share a few of the store's pages.
 
 
 class UsageKey(NamedTuple):
@@ -27,9 +30,9 @@ class UsageWriter:
         self._vault = vault
         self._max_actors = max_actors
         self._epoch_of = epoch_of
-        self._name, self._number = uuid.uuid4().hex[:16], 0
+        self._name, self._number = uuid.uuid4().hex[:16], 1
         self._rows: dict[UsageKey, dict[str, Amounts]] = {}
-        self._batch: list[tuple[UsageKey, str, Amounts]] = []  # Sent again as it is, until the store answers.
+        self._sealed: list[tuple[UsageKey, str, Amounts]] = []  # The first are sent again until the store answers.
 
     def add(self, key: UsageKey, rows: dict[str, Amounts]) -> None:
         held = self._rows.setdefault(key, {})
@@ -43,17 +46,22 @@ class UsageWriter:
 
     async def flush(self) -> None:
         """Until nothing waits. Raises StoreError."""
-        while self._batch or self._rows:
-            if not self._batch:
-                await self._fill_batch()
-            rows = [(page, name, row) for (page, epoch), name, row in self._batch if epoch == self._epoch_of(page.cell)]
+        while self._sealed or self._rows:
+            if not self._sealed:
+                while self._rows and len(self._sealed) < ROWS_PER_SORT:
+                    await self._seal_some()
+                    await asyncio.sleep(0)
+                self._sealed.sort(key=itemgetter(0, 1))
+            batch = self._sealed[:ROWS_PER_CALL]
+            rows = [(page, name, row) for (page, epoch), name, row in batch if epoch == self._epoch_of(page.cell)]
             await self._ledger.add_usage(self._name, self._number, rows, self._max_actors)
-            self.waiting -= len(self._batch)
-            self._batch = []
+            self._number += 1
+            self.waiting -= len(batch)
+            del self._sealed[: len(batch)]
 
-    async def _fill_batch(self) -> None:
-        """Rows move to the batch with no wait in between, so a failure here loses none."""
-        self._number += 1
+    async def _seal_some(self) -> None:
+        """Rows move with no wait in between, so a failure here loses none."""
+        full = len(self._sealed) + ROWS_PER_CALL
         for key in list(islice(self._rows, ROWS_PER_CALL)):
             cell_id = key.page.cell
             if key.epoch != self._epoch_of(cell_id):
@@ -61,12 +69,12 @@ class UsageWriter:
                 continue
             seal = await self._vault.seal_of(cell_id) if any(len(one) > 1 for one in self._rows[key]) else None
             rows = self._rows.pop(key)
-            for actor in list(islice(rows, ROWS_PER_CALL - len(self._batch))):
+            for actor in list(islice(rows, full - len(self._sealed))):
                 name = actor if actor in (NOBODY, OTHERS) else seal.name(actor) if seal else UNKNOWN
-                self._batch.append((key, name, [min(MAX_AMOUNT, amount) for amount in rows.pop(actor)]))
+                self._sealed.append((key, name, [min(MAX_AMOUNT, amount) for amount in rows.pop(actor)]))
             if rows:
                 self._rows[key] = rows  # At the back, so that a cell with many actors holds up no other.
-            if len(self._batch) >= ROWS_PER_CALL:
+            if len(self._sealed) >= full:
                 break
 
     def _unattribute(self, key: UsageKey) -> None:

@@ -1,5 +1,6 @@
 """Records in SQLite. As with leases, a call moves all its rows in a few statements, as JSON."""
 
+import operator
 import sqlite3
 import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
@@ -39,15 +40,16 @@ class SqliteLedger:
             last = database.execute("SELECT value FROM records WHERE key = ?", (memo,)).fetchone()
             if last and int(last[0]) >= number:
                 return
-            keys = {(*page, one) for page, actor, _ in rows for one in (actor, OTHERS, TOTAL)}
+            keys = {(*page, actor) for page, actor, _ in rows}
+            keys |= {(*page, one) for page in {row[0] for row in rows} for one in (OTHERS, TOTAL)}
             held = {tuple(row[:3]): row[3] for row in _one(database, _ROWS, to_json(list(keys)))}
             for page, actor, amounts in rows:
                 total = held.setdefault((*page, TOTAL), [0] * (len(amounts) + 1))
                 if len(actor) > 1 and (*page, actor) not in held:
                     actor = actor if total[-1] < most else OTHERS
                     total[-1] += actor != OTHERS
-                for row in (total, held.setdefault((*page, actor), [0] * len(amounts))):
-                    row[: len(amounts)] = [min(MAX_AMOUNT, old + new) for old, new in zip(row, amounts, strict=False)]
+                total[:-1] = _sum(total, amounts)
+                held[*page, actor] = _sum(held.get((*page, actor)), amounts)
             changed = to_json([(*key, amounts) for key, amounts in held.items()])
             database.execute(f"INSERT OR REPLACE INTO usage SELECT {', '.join(_AT)} {_LISTED}", (changed,))
             expires = int(time.time() * 1000) + MEMO_MS
@@ -116,6 +118,11 @@ class SqliteLedger:
         while count := await self._write(lambda database: database.execute(statement, {"chain": chain}).rowcount):
             total += count
         return total
+
+
+def _sum(old: Amounts | None, new: Amounts) -> Amounts:
+    total = list(map(operator.add, old, new)) if old else new
+    return total if max(total) <= MAX_AMOUNT else [min(MAX_AMOUNT, amount) for amount in total]
 
 
 def _is_in(database: sqlite3.Connection, one: Append) -> bool:
