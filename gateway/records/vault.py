@@ -42,7 +42,7 @@ class Vault:
         self._keyring = keyring
         self._store = store
         self._epoch_of = epoch_of
-        self._held: OrderedDict[str, tuple[str, Seal]] = OrderedDict()
+        self._held: OrderedDict[str, tuple[str, bytes]] = OrderedDict()  # A cipher takes 30 times the room.
         self._threads = ThreadPoolExecutor(2, "keys")  # Not the shared pool: a volume that hangs blocks its threads.
         self._id: str | None = None
         self._faults: dict[str, tuple[str, float]] = {}  # Why, and when to try again: by cell, or MARKER for them all.
@@ -55,21 +55,22 @@ class Vault:
         """None if the keys are out of reach, which is logged, or if none exists or may be made. Raises StoreError."""
         epoch = self._epoch_of(cell_id)
         if (held := self._held.get(cell_id)) is not None and held[0] == epoch:
-            return held[1]
+            return Seal(held[1])
         if self._is_backing_off(MARKER) or self._is_backing_off(cell_id):
             return None
         try:
             with self._tracking_faults(MARKER):
                 await self._check_keyring(may_claim=may_make)
             with self._tracking_faults(cell_id):
-                seal = await self._fetch(f"{cell_id}.key", may_make)
+                key = await self._fetch(f"{cell_id}.key", may_make)
         except KeysUnreachable:
             return None
-        if seal is not None:
-            self._held[cell_id] = epoch, seal
-            if len(self._held) > MAX_HELD:
-                self._held.popitem(last=False)
-        return seal
+        if key is None:
+            return None
+        self._held[cell_id] = epoch, key
+        if len(self._held) > MAX_HELD:
+            self._held.popitem(last=False)
+        return Seal(key)
 
     async def check(self) -> None:
         """Notice a fault, or its end, without waiting until a key is needed. Raises StoreError."""
@@ -107,13 +108,13 @@ class Vault:
         if self._faults.pop(name, None) and not self._faults:
             log.info("the keys to the records are within reach again")
 
-    async def _fetch(self, name: str, may_make: bool) -> Seal | None:
+    async def _fetch(self, name: str, may_make: bool) -> bytes | None:
         text = await self._get(name, KEY_FORMAT + os.urandom(KEY_BYTES).hex() if may_make else None)
         if text is None:
             return None
         with suppress(ValueError):
             if text.startswith(KEY_FORMAT) and len(key := bytes.fromhex(text[len(KEY_FORMAT) :])) == KEY_BYTES:
-                return Seal(key)
+                return key
         raise KeysUnreachable(f"{name} in {self._keyring} is not a key that this release knows; restore it")
 
     async def _check_keyring(self, *, may_claim: bool) -> None:

@@ -17,7 +17,7 @@ from gateway.proxy.upstream.http1 import Http1Upstream
 from gateway.proxy.write_batch import WriteBatch
 
 TLS_BUFFER_BYTES = 66 * 1024  # Four whole records, for each direction of each connection.
-MAX_POOLED_ENDPOINTS = 512  # Past this many, only those that were used recently keep their idle connections.
+MAX_POOLED_ENDPOINTS = 128  # Past this many, only those that were used recently keep their idle connections.
 RECENT_SECONDS = 0.5
 EVICTION_GAP_SECONDS = 300  # So other cells can cost one backend a handshake only this often.
 

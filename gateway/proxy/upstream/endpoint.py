@@ -31,7 +31,8 @@ class Endpoint:
         self.probe: asyncio.Task[None] | None = None
         self.probed_at = self.probe_due = self.down_since = 0.0
         self.evicted_at = -inf  # When its idle connections were last closed to save memory.
-        self._lookup: asyncio.Future[Any] | None = None
+        self._lookup: asyncio.Task[None] | None = None
+        self._addresses: list[tuple[socket.AddressFamily, Any]] = []
         self._stale_at = 0.0
 
     @property
@@ -47,12 +48,18 @@ class Endpoint:
     async def addresses(self) -> list[tuple[socket.AddressFamily, Any]]:
         if self.origin.scheme == "unix":
             return [(socket.AF_UNIX, self.origin.host)]
-        # One lookup at a time for each endpoint, so that one cell's slow DNS cannot take every resolver thread.
-        if self._lookup is None or (self._lookup.done() and time.monotonic() > self._stale_at):
-            lookup = asyncio.get_running_loop().getaddrinfo(self.origin.host, self.origin.port, type=socket.SOCK_STREAM)
-            self._lookup = asyncio.ensure_future(lookup)
-            self._lookup.add_done_callback(self._looked_up)
-        return [(found[0], found[4]) for found in await asyncio.shield(self._lookup)]
+        if time.monotonic() > self._stale_at:
+            # One lookup at a time for each endpoint, so that one cell's slow DNS cannot take every resolver thread.
+            if self._lookup is None:
+                self._lookup = asyncio.create_task(self._look_up())
+                self._lookup.add_done_callback(lambda done: done.cancelled() or done.exception())  # Nobody may wait.
+            await asyncio.shield(self._lookup)
+        return self._addresses
 
-    def _looked_up(self, lookup: asyncio.Future[Any]) -> None:
-        self._stale_at = 0.0 if lookup.cancelled() or lookup.exception() else time.monotonic() + ADDRESS_SECONDS
+    async def _look_up(self) -> None:
+        loop, origin = asyncio.get_running_loop(), self.origin
+        try:
+            found = await loop.getaddrinfo(origin.host, origin.port, type=socket.SOCK_STREAM)
+            self._addresses, self._stale_at = [(one[0], one[4]) for one in found], time.monotonic() + ADDRESS_SECONDS
+        finally:
+            self._lookup = None
