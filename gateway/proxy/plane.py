@@ -39,12 +39,12 @@ class DataPlane:
             state, actor = one.request.state, one.request.actor
             if state and actor and (refusal := state.cell.auth.objection(actor)):
                 self._cut(one, refusal)
+        for stream in list(self.exchanges.streams):
+            if (cell := index.cells.get(stream.charges.state.cell.id)) and cell.settings.state != "active":
+                self._cut(stream, suspended())
         async for some in in_batches(changed, _CELLS_PER_TURN):
             for cell_id in some:
                 self.cells.update(cell_id)
-        for stream in list(self.exchanges.streams):
-            if stream.charges.state.cell.settings.state != "active":
-                self._cut(stream, suspended())
 
     async def sweep_deadlines(self) -> None:
         """Requests have no timers of their own: each notes a deadline, and this looks at them all."""
