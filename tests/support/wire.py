@@ -15,6 +15,8 @@ from tests.support.waiting import PATIENCE
 
 Fields = list[tuple[str, str]]
 
+_SCRATCH_CONTEXT = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
 
 class Cut(AssertionError):
     """The connection ended before the message did."""
@@ -50,6 +52,15 @@ def fields_of(event: h11.Request | h11.Response | h11.InformationalResponse | h1
 def chunk(data: bytes) -> bytes:
     """One chunk of a chunked body. An empty one ends it."""
     return b"%x\r\n%b\r\n" % (len(data), data)
+
+
+def _clear_openssl_errors() -> None:
+    """From Python 3.13, a failed write stays in the thread's error queue, and fails its next read of any socket.
+
+    That is CPython's gh-148594. `ssl` empties the queue when it reports an error of its own.
+    """
+    with suppress(ssl.SSLError):
+        _SCRATCH_CONTEXT.set_ciphers("no such cipher")
 
 
 class Wire:
@@ -171,6 +182,8 @@ class Wire:
         if self._unread:
             data, self._unread = self._unread, b""
             return data
+        if isinstance(self.socket, ssl.SSLSocket):
+            _clear_openssl_errors()
         try:
             data = self.socket.recv(2**18)
         except (ConnectionError, ssl.SSLError) as error:
