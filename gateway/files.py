@@ -6,9 +6,10 @@ import json
 import os
 import stat
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from gateway.errors import UserError
 
@@ -49,11 +50,16 @@ def read_text(path: str | Path, limit: int = MAX_FILE_BYTES) -> str:
     return decode_text(data, str(path))
 
 
+def encoding_of(start: bytes) -> str:
+    encoding = _MARKS.get(start[:4]) or _MARKS.get(start[:2], "utf-8")
+    if encoding == "utf-8" and 0 in start[:2]:  # UTF-16 with no mark: our formats all start with ASCII.
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def decode_text(data: bytes, name: str) -> str:
     """Decode by the byte-order mark, and end every line with a line feed."""
-    encoding = _MARKS.get(data[:4]) or _MARKS.get(data[:2], "utf-8")
-    if encoding == "utf-8" and 0 in data[:2]:  # UTF-16 with no mark: our formats all start with ASCII.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -74,6 +80,12 @@ def parse_json(text: str, path: str, remedy: str, objects: Callable[[list[tuple[
 
 
 def write_file(path: Path, data: str | bytes, *, private: bool = False) -> None:
+    with replacing(path, private=private) as file:
+        file.write(data.encode() if isinstance(data, str) else data)
+
+
+@contextmanager
+def replacing(path: Path, *, private: bool) -> Iterator[BinaryIO]:
     """Replace a file in one step, so that no reader sees half of it. A private file is for its owner alone."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -81,7 +93,7 @@ def write_file(path: Path, data: str | bytes, *, private: bool = False) -> None:
         try:
             with os.fdopen(descriptor, "wb") as file:
                 os.fchmod(descriptor, 0o600 if private else 0o644)
-                file.write(data.encode() if isinstance(data, str) else data)
+                yield file
                 file.flush()
                 os.fsync(descriptor)
             os.replace(draft, path)
@@ -89,4 +101,5 @@ def write_file(path: Path, data: str | bytes, *, private: bool = False) -> None:
             os.unlink(draft)
             raise
     except OSError as error:
-        raise UserError(f"{path} cannot be written ({error.strerror}); check the folder and its permissions") from None
+        remedy = "make room on its disk" if error.errno == errno.ENOSPC else "check the folder and its permissions"
+        raise UserError(f"{path} cannot be written ({error.strerror}); {remedy}") from None

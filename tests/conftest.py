@@ -60,9 +60,10 @@ def _cleaned_by(clean):
 def _gateways(folders):
     with ExitStack() as stack:
 
-        def serve(cells=None, *, env=None, folder=None, **tables):
+        def serve(cells=None, *, env=None, folder=None, is_ready=True, **tables):
             config = {"cells": cells, **tables} if cells else tables
-            gateway = stack.enter_context(Gateway(folder or folders.mktemp("gateway"), config, env))
+            gateway = Gateway(folder or folders.mktemp("gateway"), config, env)
+            stack.push(gateway.start(until="/readyz" if is_ready else "/healthz"))
             stack.enter_context(_cleaned_by(gateway.disconnect))
             return gateway
 

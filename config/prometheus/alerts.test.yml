@@ -54,6 +54,45 @@ tests:
               summary: Replica a cannot reach the store.
               advice: Restore Redis or the disk of state_dir; cells with budgets get 503 once their leases are spent.
 
+  - name: CellgateStoreWentBack - while a replica runs, or as it starts
+    interval: 1m
+    input_series:
+      - series: cellgate_store_rollbacks_total{instance="a"}
+        values: 0x20 1x40
+      - series: cellgate_store_rollbacks_total{instance="b"}
+        values: _x20 1x40
+    alert_rule_test:
+      - {alertname: CellgateStoreWentBack, eval_time: 19m, exp_alerts: []}
+      - alertname: CellgateStoreWentBack
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: Replica a found that the store has lost data.
+              advice: Revocations and cells were written back, but recent usage and audit entries are gone; check the store's persistence.
+          - exp_labels: {severity: critical, instance: b}
+            exp_annotations:
+              summary: Replica b found that the store has lost data.
+              advice: Revocations and cells were written back, but recent usage and audit entries are gone; check the store's persistence.
+      - {alertname: CellgateStoreWentBack, eval_time: 45m, exp_alerts: []}
+
+  - name: CellgateStoreNearlyFull - only if trimming does not help
+    interval: 1m
+    input_series:
+      - series: cellgate_store_memory_ratio{instance="a"}
+        values: 0.9x10
+      - series: cellgate_store_memory_ratio{instance="b"}
+        values: 0.9 0.7 0.8x9
+    alert_rule_test:
+      - {alertname: CellgateStoreNearlyFull, eval_time: 2m, exp_alerts: []}
+      - alertname: CellgateStoreNearlyFull
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: The store of replica a is nearly out of memory.
+              advice: Raise its maxmemory, or lower records.usage_retention.
+
   - name: CellgateLoopLagging - lasting lag, but not one stall
     interval: 1m
     input_series:

@@ -26,6 +26,22 @@ groups:
           summary: Replica {{ $labels.instance }} cannot reach the store.
           advice: Restore Redis or the disk of state_dir; cells with budgets get 503 once their leases are spent.
 
+      - alert: CellgateStoreWentBack
+        # A replica may find the loss as it starts, before its first scrape.
+        expr: increase(cellgate_store_rollbacks_total[15m]) > 0 or (cellgate_store_rollbacks_total > 0 unless cellgate_store_rollbacks_total offset 15m)
+        labels: {severity: critical}
+        annotations:
+          summary: Replica {{ $labels.instance }} found that the store has lost data.
+          advice: Revocations and cells were written back, but recent usage and audit entries are gone; check the store's persistence.
+
+      - alert: CellgateStoreNearlyFull
+        expr: cellgate_store_memory_ratio > 0.85
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The store of replica {{ $labels.instance }} is nearly out of memory.
+          advice: Raise its maxmemory, or lower records.usage_retention.
+
       - alert: CellgateRecordsNotStored
         expr: cellgate_records_up == 0
         for: 2m

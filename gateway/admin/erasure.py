@@ -7,9 +7,11 @@ from collections.abc import Awaitable, Callable
 from gateway.admin import revocations
 from gateway.admin.problems import Problem
 from gateway.admin.registry import Edit, Registry
+from gateway.catalog.live import LiveCatalog
 from gateway.config.namespaces import AWS_PREFIX, ENV_PREFIX, env_id
 from gateway.config.tables import Table
 from gateway.notify import outbox
+from gateway.records.recorder import Recorder
 from gateway.records.retention import drop_usage
 from gateway.records.vault import GATEWAY
 from gateway.store.documents import ERASURES, OWNERS, erasure_name
@@ -18,7 +20,8 @@ PROPAGATION_SECONDS = 2  # In which every replica reads the marker, and its work
 
 
 async def _mark(registry: Registry, cell_id: str) -> None:
-    await registry.cells.store.write(ERASURES, {erasure_name(cell_id): ""})
+    await registry.cells.mirror.refresh()
+    await registry.cells.mirror.write(ERASURES, {erasure_name(cell_id): ""})
     await registry.cells.sync()
 
 
@@ -74,6 +77,17 @@ async def erase(registry: Registry, edit: Edit) -> Table:
     return {"id": cell_id, "removed": removed, "left": left}
 
 
+async def redo(cells: LiveCatalog, recorder: Recorder, cell_id: str) -> None:
+    """Remove the records that a store has brought back, by going back to before the erasure."""
+    if cell_id not in cells.entries:  # A new cell of this id is kept apart from these by its epoch.
+        await cells.store.erase_leases(cell_id)
+        await outbox.erase(cells.store, cell_id)
+        await cells.store.write(OWNERS, {cell_id: None})
+    await drop_usage(recorder.ledger, cell_id)
+    await recorder.ledger.drop_chain(cell_id)
+    await cells.store.wipe()
+
+
 def _left_to_operator(secrets_dir: str, cell_id: str) -> list[str]:
     folder = os.path.join(secrets_dir, cell_id)
     left = [f"its secret files in {folder}, which a new cell of this id could name"] if os.path.lexists(folder) else []
@@ -82,5 +96,5 @@ def _left_to_operator(secrets_dir: str, cell_id: str) -> list[str]:
         f"any secrets named env:{ENV_PREFIX}{env_id(cell_id)}__* or aws:{AWS_PREFIX}{cell_id}/*",
         "log lines and metrics that have been collected, backups of the store, and the backend's own data",
         "one entry in the gateway's audit chain, which says that it was erased and by whom",
-        "what a Redis server's own files hold, until it rewrites them",
+        "what a Redis server's own files hold, until it rewrites them, and a stopped replica's state_dir",
     ]

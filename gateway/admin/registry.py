@@ -51,13 +51,13 @@ class Registry:
             async with self._write_lock:
                 await cells.sync()
                 # Taken before the trial: if that sees a later registry, the write fails and all is judged again.
-                version, old = cells.registry_version, cells.entries.get(edit.cell_id)
+                registry, old = cells.registry, cells.entries.get(edit.cell_id)
                 self._check_allowed(edit, old)
                 table = _table_after(edit, old)
                 new = None if table is None or edit.action == "suspend" else await self._trial(edit.cell_id, table)
                 is_gated = new and new.blueprint != passed and doctor.must_pass(old.cell if old else None, new)
                 text = None if table is None else orjson.dumps(table).decode()
-                if not is_gated and await cells.store.write(REGISTRY, {edit.cell_id: text}, if_version=version):
+                if not is_gated and await cells.mirror.write(REGISTRY, {edit.cell_id: text}, registry):
                     log.info("admin API: %s cell %s", edit.action, edit.cell_id)
                     if edit.action != "erase":
                         before = old.cell if old else None

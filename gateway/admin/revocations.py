@@ -39,7 +39,8 @@ def target(table: Table) -> Target:
 
 
 async def _names(cells: LiveCatalog, start: str) -> list[str]:
-    return [name for name in await cells.store.tags(REVOCATIONS) if name.startswith(start)]
+    await cells.mirror.refresh()
+    return [name for name in cells.mirror.documents(REVOCATIONS) if name.startswith(start)]
 
 
 async def add(registry: Registry, cell_id: str, what: Target, by: str) -> Table:
@@ -54,7 +55,7 @@ async def add(registry: Registry, cell_id: str, what: Target, by: str) -> Table:
     name = f"{start}{ceil(now + what.seconds) if what.seconds else 0}"
     seal = await registry.recorder.vault.seal_of(cell_id)
     record = {"kind": what.kind, "sealed": seal and seal.name(what.value), "at": values.iso_time(now)}
-    await cells.store.write(REVOCATIONS, {**dict.fromkeys(replaced), name: orjson.dumps(record).decode()})
+    await cells.mirror.write(REVOCATIONS, {**dict.fromkeys(replaced), name: orjson.dumps(record).decode()})
     shown = _shown(name, record | {"value": what.value})
     facts = {"via": "api", "until": shown["until"]}
     registry.recorder.note(cell_id, "revocation.added", facts, {what.kind: what.value, "by": by})
@@ -66,13 +67,14 @@ async def lift(registry: Registry, cell_id: str, what: Target, by: str) -> None:
     cells = registry.cells
     if not (names := await _names(cells, f"{cell_id}:{mark(cell_id, what.kind, what.value)}:")):
         raise Problem(404, "not_revoked", f"that {what.kind} is not revoked in cell {cell_id}; check its spelling")
-    await cells.store.write(REVOCATIONS, dict.fromkeys(names))
+    await cells.mirror.write(REVOCATIONS, dict.fromkeys(names))
     registry.recorder.note(cell_id, "revocation.lifted", {"via": "api"}, {what.kind: what.value, "by": by})
     await cells.sync()
 
 
 async def of_cell(registry: Registry, cell_id: str) -> list[Table]:
-    found = await registry.cells.store.read(REVOCATIONS, await _names(registry.cells, f"{cell_id}:"))
+    names = await _names(registry.cells, f"{cell_id}:")
+    found = {name: registry.cells.mirror.documents(REVOCATIONS)[name] for name in names}
     seal, rows = await registry.recorder.vault.seal_of(cell_id, may_make=False), []
     for name, one in found.items():
         record = orjson.loads(one.text)
@@ -83,13 +85,13 @@ async def of_cell(registry: Registry, cell_id: str) -> list[Table]:
 async def erase(registry: Registry, cell_id: str) -> int:
     cells = registry.cells
     if names := await _names(cells, f"{cell_id}:"):
-        await cells.store.write(REVOCATIONS, dict.fromkeys(names))
+        await cells.mirror.write(REVOCATIONS, dict.fromkeys(names))
         await cells.sync()
     return len(names)
 
 
 def _shown(name: str, record: Table) -> Table:
-    """One that a replica wrote back after the store lost its data has only its hash, so its other fields are null."""
+    """One that the first release wrote back to an emptied store has only its hash, so its other fields are null."""
     until = int(name.rpartition(":")[2])
     known = {key: record.get(key) for key in ("kind", "value", "at")}
     return known | {"until": values.iso_time(until) if until else None}

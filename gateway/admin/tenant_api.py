@@ -25,6 +25,9 @@ READ_LIMITS = CallLimit(10, 100, 16), CallLimit(5, 50, 8)
 # A second of reading is charged as this many calls, so a cell can keep the store busy for a fifth of the time at most.
 CALLS_PER_SECOND_READ = 50
 MAX_READING = 4  # Cells at once. Each has one read under way.
+MAX_HEAVY = 2  # The same for cells that lately made a slow read. They wait only for each other.
+SLOW_SECONDS = 0.1
+HEAVY_SECONDS = 60
 READ_SECONDS = 5
 MAX_REPLY_BYTES = 512 * 1024
 MAX_PARAMETERS = 50
@@ -39,7 +42,9 @@ class _CellLimiters:
     def __init__(self, now: float) -> None:
         self.whoami = CallLimiter(*WHOAMI_LIMITS, now)
         self.reads = CallLimiter(*READ_LIMITS, now)
+        self.whoami_turns = asyncio.Semaphore(2)
         self.read_lock = asyncio.Lock()
+        self.heavy_until = 0.0
 
 
 class TenantApi:
@@ -47,7 +52,7 @@ class TenantApi:
         self._store = store
         self._recorder = recorder
         self._limiters: dict[str, _CellLimiters] = {}  # The longest idle is first.
-        self._reading = asyncio.Semaphore(MAX_READING)
+        self._reading, self._reading_heavily = asyncio.Semaphore(MAX_READING), asyncio.Semaphore(MAX_HEAVY)
 
     async def answer(self, request: Request) -> LocalReply:
         """For a request that `decide` has authenticated and authorized."""
@@ -71,18 +76,24 @@ class TenantApi:
             del self._limiters[next(iter(self._limiters))]
         if request.path == reserved.WHOAMI:
             with limiters.whoami.call(actor.key, monotonic()):
-                return orjson.dumps(await whoami(state, actor, self._store))
+                return orjson.dumps(await whoami(state, actor, self._store, limiters.whoami_turns))
         with limiters.reads.call(actor.key, monotonic()) as charge:
             name, _, cell_id = request.path.removeprefix(reserved.API).decode("latin-1").partition("/")
             if cell_id and cell_id.lower() != state.cell.id:
                 raise Refusal("unknown_cell", "There is no such cell.")
             given = parameters.read(name, () if cell_id else _parameters(request.head.target), state.cell.id)
-            async with asyncio.timeout(READ_SECONDS), limiters.read_lock, self._reading:
+            async with (
+                asyncio.timeout(READ_SECONDS),
+                limiters.read_lock,
+                self._reading_heavily if monotonic() < limiters.heavy_until else self._reading,
+            ):
                 began = monotonic()
                 try:
                     return await self._read_to_fit(state, name, given, is_one=bool(cell_id))
                 finally:
-                    charge((monotonic() - began) * CALLS_PER_SECOND_READ)
+                    charge((seconds := monotonic() - began) * CALLS_PER_SECOND_READ)
+                    if seconds > SLOW_SECONDS:
+                        limiters.heavy_until = monotonic() + HEAVY_SECONDS
 
     async def _read_to_fit(self, state: CellState, name: str, given: dict[str, str], *, is_one: bool) -> bytes:
         """A page that is too large is read again with fewer rows, so that its cursor skips none."""

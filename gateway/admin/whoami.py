@@ -15,11 +15,11 @@ from gateway.records.queries import Row
 from gateway.store.interface import Store, StoreError
 
 
-async def whoami(state: CellState, actor: Actor, store: Store) -> Row:
-    """Raises Refusal."""
+async def whoami(state: CellState, actor: Actor, store: Store, turns: asyncio.Semaphore) -> Row:
+    """`turns` are the cell's, at the store. Raises Refusal."""
     account, quota = state.limiter.account_of(actor, time.monotonic()), state.cell.settings.quota
     leases = [lease for lease in account.leases if isinstance(lease, BudgetLease)]
-    used = await _used(leases, store)
+    used = await _used(leases, store, turns)
     return {
         "scoped_to": state.cell.id,
         "cell": state.cell.id,
@@ -53,14 +53,14 @@ def _rate(lease: RateLease, rate: Rate) -> Row:
     }
 
 
-async def _used(leases: list[BudgetLease], store: Store) -> dict[str, int]:
+async def _used(leases: list[BudgetLease], store: Store, turns: asyncio.Semaphore) -> dict[str, int]:
     """A lone worker that the store has answered knows exactly. Otherwise what other workers hold counts as used."""
     used = {lease.key: lease.used(time.monotonic()) for lease in leases if lease.answered_at > -inf}
     if unsure := [
         one for one in leases if (one.schedule.holders > 1 or one.key not in used) and not one.schedule.is_down
     ]:
         with suppress(StoreError, TimeoutError):
-            async with asyncio.timeout(budgets.STORE_SECONDS):
+            async with asyncio.timeout(budgets.STORE_SECONDS), turns:
                 records = await store.budgets_taken([lease.key for lease in unsure])
             for lease in unsure:
                 taken = budgets.taken_of(lease.budget, lease.key, records, time.time())

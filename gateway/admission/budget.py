@@ -7,7 +7,7 @@ something is left, and what it then costs beyond the lease is a debt that is sen
 from datetime import UTC, datetime, timedelta
 from math import inf
 
-from gateway.admission.lease import FITS, Schedule, Spendable, Verdict
+from gateway.admission.lease import FITS, WAIT, Schedule, Spendable, Verdict
 from gateway.config.values import Budget, iso_time
 from gateway.refusal import Refusal
 from gateway.store.interface import MAX_AMOUNT, Ask, Grant, Kind
@@ -30,6 +30,8 @@ class BudgetLease(Spendable):
         super().__init__(schedule, key, payer, queue)
         self._window = (0, 0)
         self._ends_at = -inf  # On this worker's clock.
+        self._known = 0  # Taken by all workers, at the last answer.
+        self._is_forgotten = False
 
     def configure(self, budget: Budget, fails_open: bool) -> "BudgetLease":
         if self.limit and budget.amount != self.limit:
@@ -50,9 +52,12 @@ class BudgetLease(Spendable):
         cost = cost if self._is_prepaid else 1
         if (self.have >= cost and self.left + self.have >= cost) or not cost:
             return FITS
-        if not self.schedule.is_down:
+        schedule = self.schedule
+        if not schedule.is_stalled:
             return self._wait_or_refuse(cost, now)
-        return FITS if self._fails_open and self.left + self.have >= cost else self._miss(0)
+        if self.left + self.have < cost:
+            return self._miss(0) if schedule.is_down or schedule.holders == 1 or self._short_since < inf else WAIT
+        return FITS if self._fails_open and schedule.is_down else WAIT
 
     def seems_spent(self, cost: int) -> bool:
         return self.left + self.have < (cost if self._is_prepaid else 1)
@@ -77,8 +82,6 @@ class BudgetLease(Spendable):
             self.schedule.expedite(self, now)
 
     def refusal(self, cost: int, now: float) -> Refusal:
-        if self.schedule.is_down and not self.seems_spent(cost):
-            return Refusal("store_unavailable", f"The {self.payer} budget cannot be checked now. Try again shortly.")
         reset = iso_time(self._window[1] / 1000)
         detail = f"The {self.payer} budget of {self.budget.text} is spent. It resets at {reset}."
         return Refusal("budget_exhausted", detail, retry_after=self._ends_at - now, members={"resets_at": reset})
@@ -90,15 +93,21 @@ class BudgetLease(Spendable):
         most = max(0, min(int(self.limit * LEASED_PART / self.schedule.holders), self.left + self.have + self.unmet))
         back, need, want = self._plan(now, is_idle, most // 8, most)
         self.left += back + debt
-        if not (debt or back or need or want):
+        if not (debt or back or need or want or self._is_forgotten):
             return None
-        return Ask(Kind.BUDGET, self.key, self.limit, back + debt, need, want, 0, self._window)
+        self._is_forgotten = False
+        return Ask(Kind.BUDGET, self.key, self.limit, back + debt, need, want, 0, self._window, self._known)
+
+    def must_restore(self) -> bool:
+        self._is_forgotten = self._known > 0
+        return self._is_forgotten
 
     def granted(self, ask: Ask, grant: Grant, now: float) -> None:
         self._roll_window(now)  # The answer has set the clock.
         if ask.window == self._window:
             self.have += grant.amount
-            self.left = grant.left + self.limit - ask.limit
+            self._known = ask.limit - grant.left
+            self.left = self.limit - self._known
             self._note_answer(grant.amount < ask.need and grant.left <= 0, now)
 
     def _roll_window(self, now: float) -> None:
@@ -106,5 +115,5 @@ class BudgetLease(Spendable):
         current = window(self.budget.period, now + offset)
         self._ends_at = current[1] / 1000 - offset
         if current != self._window:
-            self._window, self.have, self.left = current, 0, self.limit
+            self._window, self.have, self.left, self._known = current, 0, self.limit, 0
             self._note_answer(False, -inf)

@@ -23,11 +23,14 @@ REFUSE: Final = 2
 class Schedule:
     """What a lease sees of its table: how the store is doing, and when the next call to it is due."""
 
-    def __init__(self, holders: int, clock_offset: float) -> None:
+    def __init__(self, holders: int, clock_offset: float, patience: float) -> None:
+        self.patience = patience
         self.holders = holders  # Workers: over all replicas, once the store has answered.
         self.clock_offset = clock_offset  # From this worker's clock to the store's.
         self.is_late = False  # The call under way is slow, so a request that it is unlikely to help does not wait.
-        self.is_down = False
+        self.is_stalled = False  # It has failed, or is too slow for a rate to wait on.
+        self.stalled_at = 0.0
+        self.is_down = False  # It has stayed so for longer than `patience`.
         self.due_at = -inf  # When to make the next call.
         self.on_due_sooner: Callable[[], None] = lambda: None  # Called when `due_at` moves earlier.
         self.review_at = -inf
@@ -109,10 +112,14 @@ class Lease:
         return not self.is_listed
 
     def store_lost(self) -> None:
-        """The store has stopped answering."""
+        """The store is down."""
 
     def store_found(self) -> None:
         """The store is back, or has forgotten this worker."""
+
+    def must_restore(self) -> bool:
+        """The store has gone back in time. Returns whether the next ask will tell it what it has forgotten."""
+        return False
 
     def expect(self, cost: int, now: float) -> None:
         """A request waits for this lease."""

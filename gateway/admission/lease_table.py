@@ -20,16 +20,19 @@ MAX_REVIEWS = 4096
 MAX_HELD = 20_000  # Past this many, the longest idle leases go back early.
 IDLE_SECONDS = 30
 HEARTBEAT_SECONDS = 0.8
+RESTORE_SECONDS = 1.5  # In which every other worker has called a store that went back, and told it what was spent.
 
 
 class LeaseTable:
-    def __init__(self, holder: str, workers: int, clock_offset: float) -> None:
-        self.schedule = Schedule(workers, clock_offset)
+    def __init__(self, holder: str, workers: int, clock_offset: float, patience: float = 5) -> None:
+        self.schedule = Schedule(workers, clock_offset, patience)
         self.holder = holder
         self._leases: WeakValueDictionary[str, Lease] = WeakValueDictionary()
         self._in_review: deque[Lease] = deque()
         self._held: OrderedDict[Lease, None] = OrderedDict()  # The longest idle is first.
         self._number = 0
+        self._unrestored: set[Lease] = set()
+        self._restoring_until = -inf
         self._pending: tuple[Call, list[Lease]] | None = None
         self._queues: dict[WaitQueue, WaitQueue] = {}  # To wake when the call under way is answered.
 
@@ -50,23 +53,33 @@ class LeaseTable:
             self.schedule.due_at = inf
             asks = self._give_all_back(now) if is_last else self._plan(now)
             asks = {lease: ask for lease, ask in asks.items() if not lease.is_void}
+            is_restoring = bool(self._unrestored) or now < self._restoring_until
+            self._unrestored = {lease for lease in self._unrestored if lease not in asks and not lease.is_void}
             self._number += 1
             is_last = is_last and not (self._held or self.schedule.listed)
-            self._pending = Call(self.holder, self._number, list(asks.values()), is_last), list(asks)
+            call = Call(self.holder, self._number, list(asks.values()), is_last, self._number - 1, is_restoring)
+            self._pending = call, list(asks)
         return self._pending[0]
 
     def answered(self, answer: CallResult, now: float) -> None:
         assert self._pending is not None
         (call, leases), self._pending = self._pending, None
-        was_down, self.schedule.is_down, self.schedule.is_late = self.schedule.is_down, False, False
-        self.schedule.holders, self.schedule.clock_offset = answer.holders, answer.now / 1000 - now
+        schedule = self.schedule
+        was_down, schedule.is_down, schedule.is_stalled, schedule.is_late = schedule.is_down, False, False, False
+        if answer.has_gone_back and schedule.holders > 1:
+            self._restoring_until = now + RESTORE_SECONDS
+        schedule.holders, schedule.clock_offset = answer.holders, answer.now / 1000 - now
+        if was_down or answer.has_gone_back or (answer.had_lapsed and call.number > 1):
+            for lease in list(self._leases.values()):
+                lease.store_found()
+            schedule.review_at = now
         for lease, ask, grant in zip(leases, call.asks, answer.grants, strict=True):
             lease.granted(ask, grant, now)
             self._touch(lease, now)
-        if was_down or (answer.had_lapsed and call.number > 1):
-            for lease in list(self._leases.values()):
-                lease.store_found()
-            self.schedule.review_at = now
+        if answer.has_gone_back:
+            self._unrestored = {lease for lease in list(self._leases.values()) if lease.must_restore()}
+            for lease in self._unrestored:
+                schedule.expedite(lease, now)
         for key in answer.wanted:
             if (wanted := self._leases.get(key)) is not None and not wanted.is_empty:
                 if wanted.note_contention(now):
@@ -89,10 +102,16 @@ class LeaseTable:
         self.schedule.is_late = True
         self._wake(everyone=True)
 
+    def stalled(self, now: float) -> None:
+        """The call under way has failed, or is too slow for a rate to wait on."""
+        if not self.schedule.is_stalled:
+            self.schedule.is_stalled, self.schedule.stalled_at = True, now
+            self._wake(everyone=True)
+
     def lost(self) -> None:
-        """The store has failed, or is too slow for a request to wait on."""
+        """It has stayed stalled for too long."""
         if not self.schedule.is_down:
-            self.schedule.is_down = True
+            self.schedule.is_down = self.schedule.is_stalled = True
             for lease in self._held:
                 lease.store_lost()
             self._wake(everyone=True)

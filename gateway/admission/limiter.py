@@ -19,7 +19,7 @@ from gateway.waiting import Wait, WaitQueue
 GENERATION = 10_000  # A cell keeps at most two generations of actors' accounts. The store remembers the rest.
 GENERATION_SECONDS = 60
 MAX_LEASE_WAITERS = 4096
-LEASE_PATIENCE = 2  # A last resort: the table wakes its waiters long before.
+_MARGIN_SECONDS = 0.1  # So that the store is known to be down before a request gives up on it.
 
 
 @dataclass(frozen=True, slots=True)
@@ -154,7 +154,11 @@ class Limiter:
         for lease in short:
             lease.expect(cost, now)
         if self._quota.enforce:
-            raise Wait(self.queue, LEASE_PATIENCE, overloaded())
+            schedule = self._table.schedule
+            otherwise = Refusal(
+                "store_unavailable", f"The {short[0].payer} limits cannot be checked now. Try again shortly."
+            )
+            raise Wait(self.queue, max(schedule.patience, 4 * schedule.period) + _MARGIN_SECONDS, otherwise)
         return next((lease.refusal(cost, now).reason for lease in short if lease.seems_spent(cost)), None)
 
     def _wait_for_seat(self, actor: Actor) -> Exception:

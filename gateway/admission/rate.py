@@ -18,8 +18,10 @@ class RateLease(Spendable):
         super().__init__(schedule, key, payer, queue)
         self._tokens = inf
         self._stamp = 0.0
-        self._share: float | None = None  # A third bucket, for this worker's share while the store is down.
-        self._share_stamp = 0.0
+        self._share = 0.0  # A third bucket, for what this worker admits by itself while the store is stalled.
+        self._share_stamp = -inf
+        self._owed = 0.0  # What it drew from there beyond the rate, which the store is yet to be charged.
+        self._steady = 0.0  # The lesser demand of the last two periods. One burst says nothing of the next.
         self._is_dry = False
 
     def configure(self, rate: Rate, burst: int | None) -> "RateLease":
@@ -59,7 +61,7 @@ class RateLease(Spendable):
         return int(tokens), 1 if self._rate >= 1 else ceil((1 - tokens % 1) / self._rate)
 
     def refusal(self, cost: int, now: float) -> Refusal:
-        if self._tokens >= cost and self._share is not None:
+        if self._tokens >= cost and self.schedule.is_stalled:
             wait = (cost - self._share) / self._rate * self.schedule.holders
         else:
             wait = (cost - (self._tokens if self._tokens < cost else self.have + self._in_store(now))) / self._rate
@@ -70,9 +72,20 @@ class RateLease(Spendable):
         self.unmet += cost
         self.schedule.expedite(self, self.answered_at + RETRY_SECONDS if self._is_dry else now)
 
+    def review(self, now: float) -> bool:
+        before = self._latest if now - self.reviewed_at < 3 * self.schedule.period else 0.0
+        has_demand = super().review(now)
+        self._steady = min(before, self._latest)
+        return has_demand
+
     def ask(self, now: float, *, is_idle: bool = False) -> Ask | None:
+        self.have -= round(self._owed)
+        self._owed = 0.0
         self.unmet -= min(0, self.have)
-        back, need, want = self._plan(now, is_idle, min(16, self.limit // 20), self.limit + int(self._rate))
+        most, holders = self.limit + int(self._rate), self.schedule.holders
+        if holders > 1:  # What lies idle here may be all that another worker's caller has left.
+            most = min(most, int(3 * self._steady + self._in_store(now) / (4 * holders)))
+        back, need, want = self._plan(now, is_idle, min(16, self.limit // 20), most)
         self.left += back
         return Ask(Kind.RATE, self.key, self.limit, back, need, want, self._rate) if back or need or want else None
 
@@ -87,16 +100,13 @@ class RateLease(Spendable):
             self._latest, self._spent = 0.0, 0
         return super().note_contention(now) or is_idle
 
-    def store_found(self) -> None:
-        self._share = None
-
     def _in_store(self, now: float) -> float:
         """An upper bound on the tokens in the store, since other workers draw on them too."""
         return min(self.limit + self._rate, max(0, self.left) + max(0.0, now - self.answered_at) * self._rate)
 
     def _judge_without_lease(self, cost: int, now: float) -> Verdict:
         schedule = self.schedule
-        if schedule.is_down:
+        if schedule.is_stalled:
             return self._draw_on_share(cost, now)
         if not self._is_dry or now - self.answered_at > 2 * schedule.period:
             return WAIT
@@ -107,15 +117,20 @@ class RateLease(Spendable):
         return self._miss(cost)
 
     def _draw_on_share(self, cost: int, now: float) -> Verdict:
-        holders = self.schedule.holders
-        most = max(float(cost), self.limit / holders)
-        if self._share is not None:
-            share = self._share + max(0.0, now - self._share_stamp) * self._rate / holders
+        """While the store is only slow, a caller that nobody has seen near its limit may use all of it here."""
+        schedule = self.schedule
+        is_divided = schedule.is_down or now < self.contended_until
+        parts = schedule.holders if is_divided else 1
+        most, accrued = max(float(cost), self.limit / parts), max(0.0, now - self._share_stamp) * self._rate
+        if self._share_stamp >= schedule.stalled_at:
+            share = self._share + accrued / parts
         else:
-            share = most if self._in_store(now) >= self.limit else self._in_store(now) / holders
-        self._share, self._share_stamp = min(share, most), now
-        if self._share < cost - self.have:
+            share = most if self._in_store(now) >= self.limit else self._in_store(now) / parts
+        self._share, self._share_stamp, self._owed = min(share, most), now, max(0.0, self._owed - accrued)
+        drawn = cost - max(0, self.have)
+        if self._share < drawn:
             return self._miss(0)
-        self._share -= cost - self.have
+        self._share -= drawn
+        self._owed += (0 if is_divided else drawn) - min(0, self.have)
         self.have = cost
         return FITS

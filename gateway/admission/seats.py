@@ -5,6 +5,8 @@ of equal weight, one alone may hold all 100. The other still gets its 50 at once
 backend that hangs, so the total can pass the capacity.
 """
 
+from collections.abc import Callable
+
 from gateway.waiting import WaitQueue
 
 
@@ -15,6 +17,7 @@ class Seats:
         self.busy_weight = 0  # Of those that hold a seat.
         self.taken = 0
         self.waiting: dict[Share, None] = {}  # Cells that may have requests queued.
+        self.on_change: Callable[[int], None] | None = None
         self._is_waking = False
 
     def wake_next(self) -> None:
@@ -33,6 +36,19 @@ class Seats:
                     share.queue.wake_one()
         finally:
             self._is_waking = False
+
+
+def sharing(room: int, seats: int, streams: int) -> tuple[Seats, Seats]:
+    """Those for requests and for streams. With `room` for fewer in all, requests have what the streams leave."""
+    for_requests, for_streams = Seats(max(1, min(seats, room))), Seats(max(1, min(streams, room * 7 // 8)))
+    if seats + streams > room:
+
+        def follow(taken: int) -> None:
+            for_requests.capacity = max(1, min(seats, max(room // 8, room - taken)))
+            for_requests.wake_next()
+
+        for_streams.on_change = follow
+    return for_requests, for_streams
 
 
 class Share:
@@ -55,12 +71,18 @@ class Share:
         # Among thousands of cells a share of the whole is one seat, so up to 2x capacity only busy cells count.
         return seats.taken < 2 * seats.capacity and self.held * seats.busy_weight < seats.capacity * self.weight
 
+    def borrowed(self) -> int:
+        """How many it holds beyond its share among the cells that hold any."""
+        return max(0, self.held - self.seats.capacity * self.weight // max(1, self.seats.busy_weight))
+
     def take(self) -> None:
         seats = self.seats
         seats.taken += 1
         if not self.held:
             seats.busy_weight += self.weight
         self.held += 1
+        if seats.on_change is not None:
+            seats.on_change(seats.taken)
 
     def release(self) -> None:
         seats = self.seats
@@ -68,5 +90,7 @@ class Share:
         self.held -= 1
         if not self.held:
             seats.busy_weight -= self.weight
+        if seats.on_change is not None:
+            seats.on_change(seats.taken)
         if seats.waiting:
             seats.wake_next()

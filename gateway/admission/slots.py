@@ -1,6 +1,6 @@
 """A limit on requests in flight. The store never lets the slots that workers hold add up to more."""
 
-from gateway.admission.lease import FITS, REFUSE, Lease, Schedule, Verdict
+from gateway.admission.lease import FITS, WAIT, Lease, Schedule, Verdict
 from gateway.refusal import Refusal
 from gateway.store.interface import Ask, Grant, Kind
 from gateway.waiting import WaitQueue
@@ -30,10 +30,17 @@ class SlotLease(Lease):
     def judge(self, cost: int, now: float) -> Verdict:
         if self.used < self._level:
             return FITS
-        if self.schedule.is_down:
-            self.store_lost()
-            return FITS if self.used < self._level else REFUSE
-        return self._miss(1) if self.used >= self.limit else self._wait_or_refuse(1, now)
+        if self.used >= self.limit:
+            return self._miss(1)
+        if not self.schedule.is_stalled:
+            return self._wait_or_refuse(1, now)
+        if self.used < self._share:
+            return FITS
+        return self._miss(0) if self.schedule.is_down else WAIT
+
+    @property
+    def _share(self) -> int:
+        return max(1, self.limit // self.schedule.holders)
 
     def expect(self, cost: int, now: float) -> None:
         super().expect(1, now)
@@ -94,7 +101,7 @@ class SlotLease(Lease):
         return super().note_contention(now) or not self.used
 
     def store_lost(self) -> None:
-        self._level = max(1, self.limit // self.schedule.holders)
+        self._level = self._share
 
     def store_found(self) -> None:
         self._level = 0

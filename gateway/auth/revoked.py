@@ -1,6 +1,5 @@
 """How a revocation is recognised. Replicas and workers get only its mark: a hash, which hides the name."""
 
-from collections.abc import Container
 from hashlib import sha256
 from typing import Literal
 
@@ -9,12 +8,16 @@ from gateway.refusal import Refusal
 
 RevocationKind = Literal["actor", "jti"]
 
+UNKNOWN = frozenset("?")  # In place of a cell's marks, while neither the store nor a copy of it has been read.
+
 
 def mark(cell_id: str, kind: RevocationKind, value: str) -> str:
     return sha256(f"{cell_id} {kind} {value}".encode(errors="surrogatepass")).hexdigest()[:32]
 
 
-def objection(cell_id: str, actor: Actor, marks: Container[str]) -> Refusal | None:
+def objection(cell_id: str, actor: Actor, marks: frozenset[str]) -> Refusal | None:
+    if actor.sub is not None and marks is UNKNOWN:
+        return Refusal("store_unavailable", "Whether your access has been revoked is not known yet. Try again shortly.")
     if actor.sub is not None and mark(cell_id, "actor", actor.sub) in marks:
         return Refusal("forbidden", "Your access has been revoked. Ask the operator.")
     if actor.token_id is not None and mark(cell_id, "jti", actor.token_id) in marks:

@@ -1,93 +1,60 @@
 """What the store says that every data plane must know, besides the cells. A request never asks the store for it."""
 
-import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
-import orjson
+from gateway.auth import revoked
+from gateway.auth.assertion import SigningKey
+from gateway.store.documents import ERASURES, REVOCATIONS, epoch_in
+from gateway.store.interface import Document
+from gateway.store.mirror import Mirror
 
-from gateway.auth.assertion import SigningKey, rotated
-from gateway.config.schema import Server
-from gateway.store.documents import ERASURES, REVOCATIONS, SIGNING_KEYS, epoch_in
-from gateway.store.interface import Store
+_NO_MARKS: frozenset[str] = frozenset()
 
 
 class FleetState(NamedTuple):
     erasures: Mapping[str, str] = {}
-    revocations: Mapping[str, frozenset[str]] = {}  # The marks, by cell.
+    revocations: Mapping[str, frozenset[str]] | None = {}  # The marks, by cell. None until they are known.
     signing_keys: tuple[SigningKey, ...] = ()
 
     def epoch(self, cell_id: str) -> str:
         return epoch_in(self.erasures, cell_id)
 
+    def marks(self, cell_id: str) -> frozenset[str]:
+        return revoked.UNKNOWN if self.revocations is None else self.revocations.get(cell_id, _NO_MARKS)
+
 
 class FleetStateReader:
-    """Follows the store. `current` is replaced whenever the state changes."""
+    """Follows the mirror. `current` is replaced whenever the state changes."""
 
-    def __init__(self, store: Store, server: Server) -> None:
-        self._server = server
-        self.current = FleetState()
-        self._store = store
-        self._lock = asyncio.Lock()
-        self._versions: dict[str, str] = {}
-        self._revocations: list[str] = []
+    def __init__(self, mirror: Mirror) -> None:
+        self.current = FleetState(revocations=None)
+        self._mirror = mirror
+        self._erasures: Mapping[str, Document] = {}
+        self._revocations: Mapping[str, Document] | None = None
         self._next_lapse = inf
 
-    def assume(self, revocations: Mapping[str, frozenset[str]]) -> None:
-        """Until the store has been read."""
-        self.current = self.current._replace(revocations=revocations)
-        self._versions[REVOCATIONS] = "unknown"
-
-    async def read(self, versions: Mapping[str, str]) -> None:
-        """Raises StoreError."""
-        async with self._lock:
-            await self._read(versions)
-
-    async def _read(self, versions: Mapping[str, str]) -> None:
-        if (version := versions.get(ERASURES, "")) != self._versions.get(ERASURES, ""):
-            self.current = self.current._replace(erasures=await self._store.tags(ERASURES))
-            self._versions[ERASURES] = version
-        if (version := versions.get(SIGNING_KEYS, "")) != self._versions.get(SIGNING_KEYS, ""):
-            for found in (await self._store.read(SIGNING_KEYS)).values():
-                keys = tuple(map(SigningKey._make, orjson.loads(found.text)))
-                self.current = self.current._replace(signing_keys=keys)
-            self._versions[SIGNING_KEYS] = version
-        if REVOCATIONS not in versions and self._revocations:  # The store has lost its data, which lets nobody back in.
-            await self._store.write(REVOCATIONS, dict.fromkeys(self._revocations, "{}"), if_version="")
-        elif (version := versions.get(REVOCATIONS, "")) != self._versions.get(REVOCATIONS, ""):
-            self._revocations = list(await self._store.tags(REVOCATIONS))
-            self._versions[REVOCATIONS] = version
-            self._sort_revocations()
-        elif time.time() >= self._next_lapse:
-            await self._store.write(REVOCATIONS, {one: None for one in self._revocations if _until(one) <= time.time()})
-
-    async def rotate_keys(self) -> None:
-        """Of replicas that do this at once, one wins, and all then read its keys. Raises StoreError."""
-        old, version, server = self.current.signing_keys, self._versions.get(SIGNING_KEYS, ""), self._server
-        keys = rotated(old, time.time(), server.assertion_key_lifetime, server.assertion_ttl)
-        if keys != old or not version:
-            await self._store.write(SIGNING_KEYS, _stored(keys), version)
-            await self.read(await self._store.versions())
-
-    async def replace_keys(self) -> None:
-        """After a leak: every key goes at once, with no overlap. Raises StoreError."""
-        await self._store.write(SIGNING_KEYS, _stored([SigningKey.make(time.time())]))
-
-    def _sort_revocations(self) -> None:
-        marks, now = defaultdict(set), time.time()
-        for name in self._revocations:
-            if _until(name) > now:
-                cell_id, mark, _ = name.split(":")
+    def read(self, signing_keys: tuple[SigningKey, ...]) -> FleetState:
+        if signing_keys != self.current.signing_keys:
+            self.current = self.current._replace(signing_keys=signing_keys)
+        if (erasures := self._mirror.documents(ERASURES)) is not self._erasures:
+            self._erasures = erasures
+            self.current = self.current._replace(erasures={name: one.tag for name, one in erasures.items()})
+        if self._mirror.is_known and (names := self._mirror.documents(REVOCATIONS)) is not self._revocations:
+            self._revocations, self._next_lapse = names, min(map(_until, names), default=inf)
+            marks, now = defaultdict(set), time.time()
+            for cell_id, mark, _ in (name.split(":") for name in names if _until(name) > now):
                 marks[cell_id].add(mark)
-        self._next_lapse = min(map(_until, self._revocations), default=inf)
-        self.current = self.current._replace(revocations={cell_id: frozenset(some) for cell_id, some in marks.items()})
+            self.current = self.current._replace(revocations={name: frozenset(some) for name, some in marks.items()})
+        return self.current
 
-
-def _stored(keys: Sequence[SigningKey]) -> dict[str, str]:
-    return {"assertion": orjson.dumps(keys, default=tuple).decode()}
+    async def remove_lapsed(self) -> None:
+        """Raises StoreError."""
+        if (now := time.time()) >= self._next_lapse and (names := self._revocations):
+            await self._mirror.write(REVOCATIONS, {one: None for one in names if _until(one) <= now}, names)
 
 
 def _until(name: str) -> float:

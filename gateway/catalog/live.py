@@ -17,6 +17,7 @@ from gateway.catalog.definitions import Provenance, Supplied
 from gateway.catalog.file_watcher import FileWatcher
 from gateway.catalog.fleet_state import FleetState, FleetStateReader
 from gateway.catalog.reservations import Reservation
+from gateway.catalog.signing_keys import Sealer, SigningKeys
 from gateway.cells.cell import Cell
 from gateway.cells.shared_hosts import SharedHosts
 from gateway.config import aws
@@ -24,7 +25,8 @@ from gateway.config.layers import Fault
 from gateway.config.tables import Table
 from gateway.offload import in_batches
 from gateway.store.documents import OWNERS, REGISTRY
-from gateway.store.interface import Store, StoreError
+from gateway.store.interface import Document, Store, StoreError
+from gateway.store.mirror import Mirror
 from gateway.telemetry.metrics import Readings
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,7 @@ SECRET_POLL_SECONDS = 5
 _CELLS_PER_TURN = 50
 _OWNERS_PER_WRITE = 1000
 _WRITE_SECONDS = 1
+_FIRST_KEY_SECONDS = 6  # At the start, when nothing else waits for it.
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,11 +58,12 @@ class Observed:
 
 
 class LiveCatalog:
-    def __init__(self, catalog: Catalog, store: Store) -> None:
+    def __init__(self, catalog: Catalog, store: Store, mirror: Mirror, sealer: Sealer) -> None:
         self.settings = catalog.settings
         self.store = store
+        self.mirror = mirror
         self.entries: dict[str, Entry] = {}  # The catalog's, as last published, and safe to read on the event loop.
-        self.registry_version = ""  # Of the registry as `entries` has it, for `Store.write`.
+        self.registry: Mapping[str, Document] = {}  # As `entries` has it, for `Mirror.write`.
         self.publish: Callable[[Update], Awaitable[None]] | None = None
         self.observers: list[Callable[[Observed], None]] = []
         self._catalog = catalog
@@ -67,29 +71,33 @@ class LiveCatalog:
         self._syncing = asyncio.Lock()
         self.has_read_store = asyncio.Event()
         self._registry: dict[str, Supplied] = {}
-        self._fleet = FleetStateReader(store, catalog.settings.server)
+        self._fleet = FleetStateReader(mirror)
+        self._keys = SigningKeys(store, mirror, sealer, catalog.settings.server)
+        self._has_synced = asyncio.Event()
         self._asserted: set[str] = set()  # Cells that need signing keys.
         self._recorded: dict[str, Reservation] = {}  # As the store has them.
         self._reservations: dict[str, Reservation] = {}  # As `entries` has them.
         self._unrecorded: set[str] = set()
+        self._may_have_lost_owners = False
         self._own_faults: list[Fault] = []
         self._published = (catalog.shared_hosts, self._fleet.current)
         self._warned_of = catalog.settings
         self._reloads = {"applied": 0, "failed": 0}
         self._must_reread = asyncio.Event()
+        mirror.on_gone_back.append(self._doubt_owners)
 
-    async def start(self, bundled: Mapping[str, Supplied], revoked: Mapping[str, frozenset[str]] | None = None) -> None:
-        """Build every cell. Without the store, the registry's come later, no owner is known, and `revoked` holds."""
-        if revoked:
-            self._fleet.assume(revoked)
+    async def start(self, bundled: Mapping[str, Supplied]) -> None:
+        """Build every cell. Without the store, no owner is known, and the rest comes from the mirror's files."""
         with suppress(StoreError):
-            registry, version = await self._read_store()
+            await self.mirror.refresh()
             await self._read_owners()
-            self._registry, self.registry_version = registry, version
             self.has_read_store.set()
+        with suppress(StoreError):
+            await self._keys.read()
+        self._registry, self.registry = self._read_mirror()
         self._catalog.definitions.supply("bundle", bundled)
         self._take(await asyncio.to_thread(self._start, self._registry))
-        await self._make_first_key()
+        await self._make_first_key(_FIRST_KEY_SECONDS)
         self._published = (self._catalog.shared_hosts, self._fleet.current)
 
     def everything(self) -> Update:
@@ -126,7 +134,8 @@ class LiveCatalog:
     async def run(self) -> None:
         try:
             async with asyncio.TaskGroup() as group:
-                for follow in (self._follow_files, self._follow_store, self._follow_secrets, self._follow_signal):
+                follows = self._follow_files, self._follow_store, self._follow_keys, self._follow_secrets
+                for follow in (*follows, self._follow_signal):
                     group.create_task(follow())
         finally:
             # A cell that was added a moment ago must own its host after the restart too.
@@ -134,6 +143,10 @@ class LiveCatalog:
                 with suppress(StoreError, TimeoutError):
                     async with asyncio.timeout(_WRITE_SECONDS):
                         await self._record_owners()
+                        await self.mirror.refresh()
+                        await self.mirror.write_back()
+                        await self.mirror.touch(0)
+            await self.mirror.save(is_last=True)
 
     def reread_everything(self) -> None:
         self._must_reread.set()
@@ -146,13 +159,13 @@ class LiveCatalog:
     async def signer(self, cell: Cell | None = None) -> Signer:
         """With a key if `cell` needs one, though it may not serve yet. Raises StoreError."""
         if cell and cell.is_asserted and not self._fleet.current.signing_keys:
-            await self._fleet.rotate_keys()
+            await self._keys.tend(are_used=True)
             await self.sync()
         return Signer(self._fleet.current.signing_keys, self.settings.server.assertion_ttl)
 
     async def replace_signing_keys(self) -> None:
         """Raises StoreError."""
-        await self._fleet.replace_keys()
+        await self._keys.replace()
         await self.sync()
 
     async def set_bundle(self, cells: Mapping[str, Supplied]) -> None:
@@ -161,17 +174,25 @@ class LiveCatalog:
     async def sync(self) -> None:
         """Catch up with the store, and return once this replica serves what it holds. Raises StoreError."""
         async with self._syncing:
-            registry, version = await self._read_store()
-            if self._asserted:
-                await self._fleet.rotate_keys()
-            if not self.has_read_store.is_set():
-                await self._read_owners()
-                await self._change(partial(self._start, registry))
-                self.has_read_store.set()
-            elif registry is not self._registry or self._fleet.current is not self._published[1]:
-                await self._change(partial(self._supply, registry, self.fleet_state, self._fleet.current))
-            self._registry, self.registry_version = registry, version
+            await self.mirror.refresh()
+            await self._serve_mirror()
+            self._has_synced.set()
+            try:
+                await self.mirror.write_back()
+                await self.mirror.touch()
+            finally:
+                await self.mirror.save()
             await self._record_owners()
+
+    async def _serve_mirror(self) -> None:
+        registry, documents = self._read_mirror()
+        if not self.has_read_store.is_set():
+            await self._read_owners()
+            await self._change(partial(self._start, registry))
+            self.has_read_store.set()
+        elif registry is not self._registry or self._fleet.current is not self._published[1]:
+            await self._change(partial(self._supply, registry, self.fleet_state, self._fleet.current))
+        self._registry, self.registry = registry, documents
 
     def add_readings(self, readings: Readings) -> None:
         for state in ("active", "provisioning", "suspended"):
@@ -211,7 +232,7 @@ class LiveCatalog:
                 return
             before = {cell_id: self.entries.get(cell_id) for cell_id in change.entries}
             self._take(change)
-            await self._make_first_key()
+            await self._make_first_key(_WRITE_SECONDS)
             current = (self._catalog.shared_hosts, self._fleet.current)
             has_changed = bool(change.cells) or any(map(is_not, self._published, current))
             self._published = current
@@ -235,12 +256,13 @@ class LiveCatalog:
             self._reloads["applied"] += has_changed
             self._reloads["failed"] += has_failed
 
-    async def _make_first_key(self) -> None:
-        """Before a cell that signs is served. What fails here, `sync` does later."""
+    async def _make_first_key(self, patience: float) -> None:
+        """Before a cell that signs is served. What fails here, `_follow_keys` does later."""
         if self._asserted and not self._fleet.current.signing_keys and self.has_read_store.is_set():
             with suppress(StoreError, TimeoutError):
-                async with asyncio.timeout(_WRITE_SECONDS):
-                    await self._fleet.rotate_keys()
+                async with asyncio.timeout(patience):
+                    await self._keys.tend(are_used=True)
+            self._fleet.current = self._fleet.current._replace(signing_keys=self._keys.current)
 
     def _take(self, change: Change) -> None:
         self._asserted.difference_update(change.cells)
@@ -263,19 +285,27 @@ class LiveCatalog:
         self._warned_of = written
         return bool(new)
 
-    async def _read_store(self) -> tuple[dict[str, Supplied], str]:
-        versions, registry = await self.store.versions(), self._registry
-        await self._fleet.read(versions)
-        if OWNERS not in versions and self._recorded:  # The store has lost its data.
-            self._recorded, self._unrecorded = {}, set(self.entries)
-        if versions.get(REGISTRY, "") != self.registry_version:
-            tags = await self.store.tags(REGISTRY)
-            registry = {name: one for name, one in registry.items() if one.tag == tags.get(name)}
-            for name, one in (await self.store.read(REGISTRY, tags.keys() - registry.keys())).items():
-                registry[name] = Supplied(orjson.loads(one.text), tag=one.tag)
-        return registry, versions.get(REGISTRY, "")
+    def _read_mirror(self) -> tuple[dict[str, Supplied], Mapping[str, Document]]:
+        """Brings the fleet's state up to date, and returns the registry: parsed, and as it is stored."""
+        self._fleet.read(self._keys.current)
+        if (documents := self.mirror.documents(REGISTRY)) is self.registry:
+            return self._registry, documents
+        kept = {
+            name: one for name, one in self._registry.items() if name in documents and one.tag == documents[name].tag
+        }
+        new = {
+            name: Supplied(orjson.loads(one.text), tag=one.tag) for name, one in documents.items() if name not in kept
+        }
+        return kept | new, documents
+
+    def _doubt_owners(self, _: object) -> None:
+        self._may_have_lost_owners = True
 
     async def _record_owners(self) -> None:
+        if self._may_have_lost_owners or (self._recorded and OWNERS not in self.mirror.versions):
+            await self._read_owners()
+            self._may_have_lost_owners = False
+            self._unrecorded.update(self.entries)
         while some := list(self._unrecorded)[:_OWNERS_PER_WRITE]:
             current = {cell_id: self._reservations.get(cell_id) for cell_id in some}
             self._unrecorded.difference_update(some)
@@ -305,8 +335,20 @@ class LiveCatalog:
     async def _follow_store(self) -> None:
         while True:
             with suppress(StoreError):  # The workers log an outage.
+                await self._fleet.remove_lapsed()
+            with suppress(StoreError):
                 await self.sync()
             await asyncio.sleep(STORE_POLL_SECONDS)
+
+    async def _follow_keys(self) -> None:
+        """Apart from `sync`, so that a keyring that hangs holds up no revocation."""
+        while await self._has_synced.wait():
+            self._has_synced.clear()
+            with suppress(StoreError):
+                await self._keys.tend(are_used=bool(self._asserted))
+            if self._keys.current != self.fleet_state.signing_keys:
+                async with self._syncing:
+                    await self._serve_mirror()
 
     async def _follow_secrets(self) -> None:
         while True:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gateway.catalog.catalog import Catalog
-from gateway.catalog.main_file import check_main
+from gateway.catalog.main_file import check_main, store_warnings
 from gateway.cells.cell import Cell
 from gateway.config.layers import ConfigError
 from gateway.config.schema import Settings
@@ -34,7 +34,5 @@ def load(path: str | Path, *, is_dev: bool = False) -> Loaded:
     warnings = catalog.shared_host_warnings + [warning for cell in cells.values() for warning in cell.warnings]
     if not cells and not catalog.settings.expects_more_cells:
         warnings.append(f"{path}: cells: there are none, so every request gets 404; add a [cells.ID] table")
-    if catalog.settings.store.url and not (catalog.settings.records.keys or catalog.settings.records.aws_keys):
-        remedy = "with several replicas, name a volume that they share"
-        warnings.append(f"{path}: records.keys: not set, so the keys to the records lie in state_dir; {remedy}")
+    warnings += [f"{path}: {warning}" for warning in store_warnings(catalog.settings)]
     return Loaded(catalog.settings, cells, list(dict.fromkeys(warnings)))

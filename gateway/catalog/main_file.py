@@ -1,5 +1,6 @@
 """Check what the main file says of the gateway itself."""
 
+import os
 from itertools import combinations
 
 from gateway.cells.report import FaultReport
@@ -13,6 +14,7 @@ from gateway.config.sources import Main
 from gateway.config.values import is_loopback
 from gateway.errors import UserError
 from gateway.store import make_store
+from gateway.store.sqlite_file import FILE_NAME
 
 
 def check_main(main: Main) -> list[Fault]:
@@ -43,6 +45,21 @@ def check_main(main: Main) -> list[Fault]:
     if settings.notifications.smtp:
         _check_smtp(settings.notifications.smtp, settings, report)
     return report.faults
+
+
+def store_warnings(settings: Settings) -> list[str]:
+    warnings = []
+    if not settings.shares_keys:
+        warnings.append(
+            "records.keys: not set, so the keys to the records lie in state_dir, and those that sign assertions are "
+            "not sealed in the store; name a folder, which several replicas must share"
+        )
+    if settings.store.url and os.path.exists(path := os.path.join(settings.server.state_dir, FILE_NAME)):
+        warnings.append(
+            f"store.url: the revocations, cells, budgets and records in {path} are no longer used; move them with "
+            "`cellgate store backup FILE --sqlite` and `cellgate store restore FILE`, and then remove that file"
+        )
+    return warnings
 
 
 def _check_smtp(smtp: Smtp, settings: Settings, report: FaultReport) -> None:

@@ -24,6 +24,7 @@ COMMANDS = (
     "notify",
     "usage",
     "audit",
+    "store",
     "user",
     "bundle",
     "import",

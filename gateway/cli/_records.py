@@ -1,21 +1,22 @@
 """What the commands that read records share. They go to the store itself, and write nothing."""
 
 import asyncio
-import logging
 import os
 import sys
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from datetime import date
 from typing import Annotated, TypeVar
 
 import typer
 
 from gateway.config.layers import ConfigError
+from gateway.config.schema import Settings
 from gateway.config.sources import read_main
 from gateway.errors import UserError, printable
 from gateway.records.keyrings import keyring_of
 from gateway.records.vault import Vault
+from gateway.store.interface import Store
 from gateway.store.ledger import Ledger
 from gateway.store.readonly import exists, store_to_read
 
@@ -27,22 +28,35 @@ To = Annotated[str | None, typer.Option("--to", metavar="DAY", help="The last da
 Month = Annotated[str | None, typer.Option(metavar="YYYY-MM", help="One month, in place of --from and --to.")]
 
 
-def read(path: str, work: Callable[[Ledger, Vault], Awaitable[T]]) -> T:
+def settings_of(path: str) -> Settings:
     """Raises UserError."""
     if not os.path.exists(path):
         raise UserError(f"{path} does not exist; name the gateway's config with --config")
     if (main := read_main(path)).faults:
         raise ConfigError(main.faults)
-    logging.getLogger(Vault.__module__).disabled = True  # Its log lines are meant for a gateway that is writing.
+    return main.settings
+
+
+@asynccontextmanager
+async def existing_store(settings: Settings) -> AsyncIterator[Store]:
+    """Raises UserError."""
+    store = await store_to_read(settings)
+    try:
+        if not await exists(store):
+            raise UserError(f"there is no store at {store}; check server.state_dir, or start the gateway once")
+        yield store
+    finally:
+        await store.close()
+
+
+def read(path: str, work: Callable[[Ledger, Vault], Awaitable[T]]) -> T:
+    """Raises UserError."""
+    settings = settings_of(path)
 
     async def run() -> T:
-        store = await store_to_read(main.settings)
-        try:
-            if not await exists(store):
-                raise UserError(f"there is no store at {store}; check server.state_dir, or start the gateway once")
-            result = await work(store.ledger, vault := Vault(keyring_of(main.settings), store, lambda _: ""))
-        finally:
-            await store.close()
+        async with existing_store(settings) as store:
+            vault = Vault(keyring_of(settings), store, lambda _: "", is_read_only=True)
+            result = await work(store.ledger, vault)
         if vault.fault:
             warn(f"names cannot be shown: {vault.fault}")
         return result

@@ -152,9 +152,12 @@ def verify(
             trimmed = f"; entries before {one.first} were trimmed" if one.first > 1 else ""
             for text in one.faults or [f"intact, entries {one.first} to {one.tip.seq}, since {one.since}{trimmed}"]:
                 print(printable(f"{one.chain}: {text}"))
+            for kind, seq in one.losses.items():
+                print(printable(f"{one.chain}: entry {seq} is {kind}, so what came just before it may have been lost"))
     raise typer.Exit(0 if is_intact else 1)
 
 
 def _summary(check: ChainCheck) -> Row:
     tip = None if check.faults else str(SavedTip(check.chain, check.tip.seq, check.tip.hash))
-    return {"chain": check.chain, "entries": check.count, "first": check.first, "tip": tip, "faults": check.faults}
+    summary = {"chain": check.chain, "entries": check.count, "first": check.first, "tip": tip, "faults": check.faults}
+    return summary | ({"losses": check.losses} if check.losses else {})

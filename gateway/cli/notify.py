@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from gateway.catalog.catalog import Catalog
-from gateway.catalog.live import LiveCatalog
 from gateway.catalog.loader import open_catalog
 from gateway.cells.cell import Cell
 from gateway.cli._options import CONFIG, Id
@@ -46,13 +45,13 @@ async def _test(catalog: Catalog, cell_id: str) -> bool:
 async def _find(catalog: Catalog, cell_id: str) -> Cell:
     """In the files, the registry or the stored bundle."""
     async with open_to_read(catalog.settings) as stored:
-        live, bundled = LiveCatalog(catalog, stored.store), {}
+        live, bundled = stored.live(catalog), {}
         if (plane := catalog.settings.control_plane) is not None:
             from gateway.catalog.bundles.puller import Puller
             from gateway.catalog.bundles.source import build_source
 
             source = build_source(catalog.definitions.main, plane)
-            bundled = dict(await Puller(source, stored.store, live.set_bundle).recall())
+            bundled = dict(await Puller(source, live.mirror, live.set_bundle).recall())
         await live.start(bundled)
     if (entry := live.entries.get(cell_id)) is None:
         hint = f"the store: {stored.status}" if stored.is_down else nearest(cell_id, live.entries, "the cells are")

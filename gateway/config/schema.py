@@ -82,6 +82,9 @@ class Server:
     """The same capacity for streams, which are WebSockets and replies of unknown length."""
     max_connections: Count = 16384
     """Client connections in each worker. Past it the longest idle are closed; with none idle, new ones wait."""
+    max_connections_per_address: Count | None = None
+    """The same for one IPv4 address or IPv6 /64. Past it a new one is closed. `trusted_proxies` are exempt, and
+    with `proxy_protocol` the client behind them is counted."""
     max_head: Annotated[Size, Field(ge=KIB, le=MIB)] = 64 * KIB
     """The largest head of a message. Past it a request gets 431, and a backend's reply becomes 502."""
     max_fields: Count = 200
@@ -136,9 +139,14 @@ class ControlPlane:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Store:
     url: Secret | None = field(default=None, repr=False)
-    """`redis://[user@]host:port/db`, or `rediss://` for TLS, written out or as a secret. Left out, SQLite is used."""
+    """`redis://[user@]host:port/db`, or `rediss://` for TLS, written out or as a secret. A node of a cluster is
+    recognised. Sentinel is `redis+sentinel://s1:26379,s2:26379/NAME`. Left out, SQLite is used."""
+    patience: Annotated[Timeout, Field(le=60)] = 5
+    """How long a request that needs the store waits for it. A store that is silent for longer counts as down."""
     password: Secret | None = None
     """The server's password."""
+    sentinel_password: Secret | None = None
+    """The password of the Sentinels, if they have one."""
     ca: File | None = None
     """The CA of the server's certificate, if it is not a public one."""
     cert: File | None = None
@@ -162,6 +170,8 @@ class Records:
     """How many actors one cell's usage names in one day. The rest are added up as `others`."""
     max_audit_entries: Annotated[int, Field(ge=10, le=10**9)] = 100_000
     """For each chain. Past it the oldest go, whatever their kind or age, so export a cell with many receipts often."""
+    max_size: Annotated[Size, Field(ge=64 * KIB)] = 8192 * MIB
+    """For all audit chains together. Past it, or when a Redis server is 80% full, the longest chain is trimmed."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -577,6 +587,11 @@ class Settings:
     @property
     def expects_more_cells(self) -> bool:
         return bool(self.server.cells_dir or self.admin.token or self.control_plane or self.store.url)
+
+    @property
+    def shares_keys(self) -> bool:
+        """Whether every replica that can reach the store is meant to have one keyring."""
+        return bool(self.records.keys or self.records.aws_keys or not self.store.url)
 
     @property
     def fixed_part(self) -> "Settings":

@@ -17,6 +17,8 @@ from gateway.config.schema import Anchor
 Table = dict[str, Any]
 Key = tuple[str | int, ...]
 
+MAX_TABLES = 5000  # In one list, such as a cell's routes. Validating them holds up every other cell.
+
 
 def check_extent(value: object, depth_left: int = 32) -> None:
     """tomllib reads tables too deep to walk, and numbers too long to print. Raises ValueError."""
@@ -76,6 +78,11 @@ class Tidier:
     def _visit(self, value: Any, shape: _Shape, key: Key) -> Any:
         if shape.item is not None:
             items = value if isinstance(value, list) else [value]
+            if shape.item.keys and len(items) > MAX_TABLES:
+                self.faults.append(
+                    (key, f"has {len(items):,} entries, and at most {MAX_TABLES:,} are allowed; join some")
+                )
+                return []
             return [self._visit(item, shape.item, (*key, index)) for index, item in enumerate(items)]
         if shape.main_key and isinstance(value, (str, list)):
             value = {shape.main_key: value}

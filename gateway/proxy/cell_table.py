@@ -19,7 +19,6 @@ from gateway.records.usage_buffer import UsageBuffer
 
 _TEND_SECONDS = 0.1
 _TOKEN_SWEEP_SECONDS = 30
-_NO_MARKS: frozenset[str] = frozenset()
 
 
 class CellTable:
@@ -38,11 +37,11 @@ class CellTable:
         self.writes = WriteBatch()
         self.unflushed: set[UsageBuffer] = set()
         self.unattributed = Unattributed(Pacing(self.pacer, 1), UsageBuffer("", "", self.unflushed))
-        self._dialer = Dialer(settings, self.writes)
+        self.dialer = Dialer(settings, self.writes)
 
     def open(self, cell: Cell) -> CellState:
         pacing = Pacing(self.pacer, cell.settings.quota.weight)
-        backends = Backends(cell, self._dialer, pacing, self.signer)
+        backends = Backends(cell, self.dialer, pacing, self.signer)
         usage = UsageBuffer(cell.id, self.fleet_state.epoch(cell.id), self.unflushed)
         self.states[cell.id] = state = CellState(cell, self.capacity, pacing, backends, usage)
         self._revoke(cell)
@@ -73,8 +72,9 @@ class CellTable:
                 self._remove(cell_id)
                 self.update(cell_id)
         if fleet_state.revocations != old.revocations:
-            for cell_id in self.states.keys() & {*old.revocations, *fleet_state.revocations}:
-                self._revoke(self.states[cell_id].cell)
+            for cell_id, state in self.states.items():
+                if old.revocations is None or cell_id in old.revocations or fleet_state.marks(cell_id):
+                    self._revoke(state.cell)
 
     def update(self, cell_id: str) -> None:
         if (cell := self.index.cells.get(cell_id)) is None:
@@ -88,7 +88,7 @@ class CellTable:
             state.backends.close()
 
     def _revoke(self, cell: Cell) -> None:
-        cell.auth.revoke(self.fleet_state.revocations.get(cell.id, _NO_MARKS))
+        cell.auth.revoke(self.fleet_state.marks(cell.id))
 
     async def tend(self) -> None:
         """Look after backends and forget expired tokens, a few cells at a time."""

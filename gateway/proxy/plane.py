@@ -30,6 +30,7 @@ class DataPlane:
         self.cells = cells
         self.exchanges = Exchanges(pipeline, cells, access_log)
         self.connections = Connections(self.exchanges, from_gateway)
+        cells.dialer.make_room = lambda: self.connections.make_room(for_descriptors=True)
 
     async def install(self, index: CellIndex, changed: Iterable[str], fleet_state: FleetState) -> None:
         """Swap in a new set of cells, and cut what they no longer allow."""

@@ -20,6 +20,7 @@ MAX_WAITING_IN_ALL = 100_000
 RESERVE = 100  # A chain may have this many waiting however many the others have.
 CHAINS_PER_CALL = 100
 ENTRIES_PER_CALL = 500
+TRIM_ATTEMPTS = 20
 TRIMMED = "trimmed"  # Its facts have "before": the number of the first entry that stays.
 
 
@@ -57,6 +58,18 @@ class AuditWriter:
         while self._backlogs:
             await self._send_some()
 
+    async def trim(self, chain: str, before: int) -> bool:
+        """Ahead of the entries that wait, which a full store refuses. False if other writers kept winning."""
+        body = {"time": iso_time(time.time()), "kind": TRIMMED, "facts": {"before": before}}
+        for _ in range(TRIM_ATTEMPTS):
+            tip = tip_of((await self._ledger.last_entries([chain])).get(chain))
+            if not tip.floor < before <= tip.seq + 1:  # It has been trimmed or erased meanwhile.
+                return False
+            text, new = link(chain, tip, body, max(before, tip.seq + 2 - self._max_entries))
+            if all(await self._ledger.append([Append(chain, tip.seq, [text], new.floor)])):
+                return True
+        return False
+
     def _forget_erased(self, chains: Iterable[str]) -> None:
         for chain in list(chains):
             if (backlog := self._backlogs.get(chain)) and backlog.epoch != self._epoch_of(chain):
@@ -90,11 +103,10 @@ class AuditWriter:
                 bodies[chain] = await self._bodies(chain, backlog, per_chain)
         last, linked = await self._ledger.last_entries(bodies), []
         for chain in bodies:
-            start = tip = _tip(last.get(chain))
+            start = tip = tip_of(last.get(chain))
             texts = []
             for body in bodies[chain]:
-                trimmed = min(body["facts"]["before"], tip.seq + 1) if body["kind"] == TRIMMED else 1
-                text, tip = link(chain, tip, body, max(tip.floor, trimmed, tip.seq + 2 - self._max_entries))
+                text, tip = link(chain, tip, body, max(tip.floor, tip.seq + 2 - self._max_entries))
                 texts.append(text)
             linked.append((Append(chain, start.seq, texts, tip.floor), backlogs[chain]))
         return linked
@@ -115,7 +127,7 @@ class AuditWriter:
         return bodies
 
 
-def _tip(last: tuple[int, str] | None) -> Tip:
+def tip_of(last: tuple[int, str] | None) -> Tip:
     """A last entry that has been tampered with must not stop the chain. It stays there for `verify` to find."""
     if last is None:
         return Tip()

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, Self
 import orjson
 
 VERSION = 1
+# Kinds of entry before which others may be missing, though the chain is intact.
+WENT_BACK = "store.went_back"
+WORKER_LOST = "worker.ended_uncleanly"
 
 
 class AuditEvent(NamedTuple):

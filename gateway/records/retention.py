@@ -34,7 +34,7 @@ async def trim(recorder: Recorder, now: float) -> None:
     oldest = iso_time(max(0, now - settings.audit_retention))
     for chain in await ledger.chains():
         if before := await _first_to_keep(ledger, chain, oldest):
-            recorder.note(chain, TRIMMED, {"before": before})
+            await recorder.audit.trim(chain, before)
         await asyncio.sleep(_PAUSE)
 
 

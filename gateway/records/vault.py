@@ -38,9 +38,13 @@ class KeysUnreachable(UserError):
 
 
 class Vault:
-    def __init__(self, keyring: Keyring, store: Store, epoch_of: Callable[[str], str]) -> None:
+    def __init__(
+        self, keyring: Keyring, store: Store, epoch_of: Callable[[str], str], *, is_read_only: bool = False
+    ) -> None:
+        self.has_other_keyring = False  # It is within reach, but is not the one that the store names.
         self._keyring = keyring
         self._store = store
+        self._is_read_only = is_read_only
         self._epoch_of = epoch_of
         self._held: OrderedDict[str, tuple[str, bytes]] = OrderedDict()  # A cipher takes 30 times the room.
         self._threads = ThreadPoolExecutor(2, "keys")  # Not the shared pool: a volume that hangs blocks its threads.
@@ -53,7 +57,7 @@ class Vault:
 
     async def seal_of(self, cell_id: str, *, may_make: bool = True) -> Seal | None:
         """None if the keys are out of reach, which is logged, or if none exists or may be made. Raises StoreError."""
-        epoch = self._epoch_of(cell_id)
+        epoch, may_make = self._epoch_of(cell_id), may_make and not self._is_read_only
         if (held := self._held.get(cell_id)) is not None and held[0] == epoch:
             return Seal(held[1])
         if self._is_backing_off(MARKER) or self._is_backing_off(cell_id):
@@ -100,7 +104,7 @@ class Vault:
         try:
             yield
         except KeysUnreachable as error:
-            if not self._faults:
+            if not self._faults and not self._is_read_only:
                 log.error("%s. Until then, records are kept without the names of actors", error)
             # Records wait while a keyring hangs, so one that does is asked seldom.
             self._faults[name] = str(error), monotonic() + max(RETRY_SECONDS, 5 * (monotonic() - began))
@@ -127,7 +131,8 @@ class Vault:
             if not found:
                 return
             self._id = found["id"].text
-        if await self._get(MARKER, None) != self._id:
+        self.has_other_keyring = await self._get(MARKER, None) != self._id
+        if self.has_other_keyring:
             expected, self._id = self._id, None
             raise KeysUnreachable(
                 f"{self._keyring} does not hold the keys to this store's records; give every replica the same "

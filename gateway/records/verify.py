@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 from gateway.errors import UserError
-from gateway.records.chain import VERSION, Tip, hash_of
+from gateway.records.chain import VERSION, WENT_BACK, WORKER_LOST, Tip, hash_of
 
 MAX_FAULTS = 20  # Described for one chain.
 _SAVED_TIP = re.compile(r"([a-z0-9._-]{1,64}):([1-9][0-9]{0,17}):([0-9a-f]{64})")
@@ -35,6 +35,7 @@ class ChainCheck:
     def __init__(self, chain: str, saved_tips: Iterable[SavedTip] = ()) -> None:
         self.chain = chain
         self.faults: list[str] = []
+        self.losses: dict[str, int] = {}  # The last entry of each kind that tells of lost entries.
         self.count = self.first = 0
         self.since = ""  # The time of the first entry.
         self.tip = Tip()
@@ -72,6 +73,8 @@ class ChainCheck:
         elif not self._follows_non_entry:
             self._fault(f"{_span(last.seq + 1, seq - 1)} removed, or moved")
         self._compare(seq, entry["hash"])
+        if entry["kind"] in (WENT_BACK, WORKER_LOST):
+            self.losses[entry["kind"]] = seq
         self._follows_non_entry = False
         if seq > last.seq:
             self.tip = Tip(seq, entry["hash"], entry["floor"])

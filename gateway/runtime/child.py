@@ -7,6 +7,7 @@ from functools import partial
 
 from gateway.cells.shared import TlsAndKeyCache
 from gateway.errors import UserError
+from gateway.records.incidents import Incidents
 from gateway.records.recorder import Recorder
 from gateway.runtime import process
 from gateway.runtime.channel import Channel
@@ -16,20 +17,24 @@ from gateway.store import make_store
 from gateway.telemetry.metrics import parts
 
 
-async def _work(end: socket.socket, sockets: Sockets, output: process.Output, stop: asyncio.Event) -> None:
+async def _work(end: socket.socket, output: process.Output, stop: asyncio.Event) -> None:
     channel, shared = await Channel.over(end), TlsAndKeyCache()
     if (first_message := await channel.receive()) is None:
         return
-    settings, workers, snapshot, is_ready = first_message
+    settings, workers, descriptors, snapshot, is_ready = first_message
+    sockets = Sockets(*(list(map(_listening, some)) for some in descriptors))
     store = make_store(settings)
     recorder = Recorder(settings, store)
-    worker = Worker(settings, workers, sockets, store, recorder, output)
+    incidents = Incidents(recorder)
+    worker = Worker(settings, workers, sockets, store, recorder, incidents, output)
+    incidents.cells = worker.served_cells
     await worker.apply(snapshot.unpack(shared, worker.shared_hosts))
     worker.set_ready(is_ready)
     del first_message, snapshot
 
     async def send_readings() -> None:
         recorder.add_readings(readings := await worker.read())
+        incidents.add_readings(readings)
         for name, samples in parts(readings):
             channel.send("samples", name, samples)
             await asyncio.sleep(0)
@@ -42,6 +47,9 @@ async def _work(end: socket.socket, sockets: Sockets, output: process.Output, st
                     await send_readings()
                 elif message[0] == "ready":
                     worker.set_ready(message[1])
+                elif message[0] == "replaced":
+                    worker.note_replaced()
+                    stop.set()
                 else:
                     await worker.apply(await asyncio.to_thread(message[1].unpack, shared, worker.shared_hosts))
                     channel.send("applied")
@@ -51,21 +59,24 @@ async def _work(end: socket.socket, sockets: Sockets, output: process.Output, st
     async with recorder.recording(), worker.serving():
         handling = asyncio.create_task(handle_messages())
         await stop.wait()
-        worker.set_ready(False)
-        await asyncio.wait([handling], timeout=settings.server.drain_delay)  # Cut short if the supervisor has gone.
+        if not worker.is_replaced:
+            worker.set_ready(False)
+            await asyncio.wait([handling], timeout=settings.server.drain_delay)  # Or until the supervisor goes.
     handling.cancel()
     await send_readings()
     await channel.close()
     await store.close()
 
 
+def _listening(descriptor: int) -> socket.socket:
+    (listening := socket.socket(fileno=descriptor)).setblocking(False)
+    return listening
+
+
 def main() -> None:
-    lock, end, *listening = map(int, sys.argv[1:])
-    sockets = Sockets(*(socket.socket(fileno=descriptor) for descriptor in listening))
-    for one in filter(None, sockets):
-        one.setblocking(False)
+    lock, end = map(int, sys.argv[1:])
     try:
-        process.run(partial(_work, socket.socket(fileno=end), sockets), lock)
+        process.run(partial(_work, socket.socket(fileno=end)), lock)
     except UserError as error:
         sys.exit(str(error))
 

@@ -4,20 +4,45 @@ import errno
 import socket
 from typing import NamedTuple
 
-from gateway.config.schema import Server
+from gateway.config.schema import Settings
 from gateway.config.values import Address
 from gateway.errors import UserError
+
+Listening = dict[str, list[socket.socket]]  # By setting and address.
 
 
 class Sockets(NamedTuple):
     """One worker's listening sockets."""
 
-    plain: socket.socket
-    tls: socket.socket | None = None
+    plain: list[socket.socket]
+    tls: list[socket.socket]
 
-    def close(self) -> None:
-        for listening in filter(None, self):
-            listening.close()
+
+class Ports:
+    """All of a replica's. One that is taken over stays open, since closing it would reset its waiting connections."""
+
+    def __init__(self, settings: Settings, workers: int, inherited: Listening) -> None:
+        self.listening: Listening = {}
+        self._inherited, server = inherited, settings.server
+        plain = self._take(server.listen, "server.listen", workers)
+        tls = self._take(server.tls.listen, "server.tls.listen", workers) if server.tls else []
+        (self.admin,) = self._take(settings.admin.listen, "admin.listen", 1)
+        self.of_workers = [Sockets(_part(plain, at, workers), _part(tls, at, workers)) for at in range(workers)]
+        for some in inherited.values():
+            for one in some:
+                one.close()
+
+    def _take(self, address: Address, key: str, count: int) -> list[socket.socket]:
+        name = f"{key} {address}"
+        self.listening[name] = found = self._inherited.pop(name, None) or _bind_each(address, key, count)
+        for one in found:
+            one.setblocking(False)
+        return found
+
+
+def _part(sockets: list[socket.socket], worker: int, workers: int) -> list[socket.socket]:
+    """After a change in the number of workers, one may have several sockets, or share one."""
+    return sockets[worker::workers] or [sockets[worker % len(sockets)]] if sockets else []
 
 
 def bind(address: Address, key: str, *, is_shared: bool = False) -> socket.socket:
@@ -34,13 +59,6 @@ def bind(address: Address, key: str, *, is_shared: bool = False) -> socket.socke
         raise UserError(f"{key}: {address} {remedy}") from None
     listening.setblocking(False)
     return listening
-
-
-def bind_for_workers(server: Server, workers: int) -> list[Sockets]:
-    plain = _bind_each(server.listen, "server.listen", workers)
-    if server.tls is None:
-        return [Sockets(one) for one in plain]
-    return list(map(Sockets, plain, _bind_each(server.tls.listen, "server.tls.listen", workers)))
 
 
 def _bind_each(address: Address, key: str, count: int) -> list[socket.socket]:

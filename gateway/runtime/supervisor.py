@@ -62,7 +62,7 @@ class Supervisor:
         self._retired = Readings()  # The counters of dead workers, so that no sum goes backwards.
         self._retired["worker_restarts"][()] = 0
         self._readings_lock = asyncio.Lock()
-        self._is_stopping = False
+        self._is_stopping = self._is_replaced = False
 
     async def apply(self, update: Update) -> None:
         """Returns when every worker has it, or is late."""
@@ -82,6 +82,9 @@ class Supervisor:
         for child in self._children:
             child.channel.send("ready", is_ready)
 
+    def note_replaced(self) -> None:
+        self._is_replaced = True
+
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
         async with asyncio.TaskGroup() as group:
@@ -95,10 +98,13 @@ class Supervisor:
                         raise UserError("a worker stopped as it started; its own message is above")
                 yield
                 self._is_stopping = True
-                for sockets in self._sockets:
-                    sockets.close()
+                for listening in (one for plain, tls in self._sockets for one in (*plain, *tls)):
+                    listening.close()
                 for child in self._children:
-                    child.signal(SIGTERM)
+                    if self._is_replaced:
+                        child.channel.send("replaced")
+                    else:
+                        child.signal(SIGTERM)
                 server = self._settings.server
                 await asyncio.wait(restarters, timeout=server.drain_delay + server.drain_timeout + 15)
                 polling.cancel()
@@ -127,17 +133,18 @@ class Supervisor:
     async def _start(self, sockets: Sockets) -> _Child:
         ours, theirs = socket.socketpair()
         with theirs:
-            descriptors = [self._lock, theirs.fileno(), *(one.fileno() for one in filter(None, sockets))]
+            numbers = [[one.fileno() for one in some] for some in sockets]
             # -P keeps the working folder off the module path. In its own session, Ctrl-C reaches it only through us.
             process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "gateway.runtime.child", *map(str, descriptors)),
+                *(sys.executable, "-P", "-m", "gateway.runtime.child", str(self._lock), str(theirs.fileno())),
                 stdin=subprocess.DEVNULL,
-                pass_fds=descriptors,
+                pass_fds=[self._lock, theirs.fileno(), *numbers[0], *numbers[1]],
                 start_new_session=True,
             )
         child = _Child(process, await Channel.over(ours))
         self._children.add(child)
-        child.channel.send(self._settings, len(self._sockets), CellSnapshot.of(self._everything()), self._is_ready)
+        snapshot = CellSnapshot.of(self._everything())
+        child.channel.send(self._settings, len(self._sockets), numbers, snapshot, self._is_ready)
         child.request_readings()
         return child
 

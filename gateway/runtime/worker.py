@@ -3,8 +3,7 @@
 import asyncio
 import gc
 import time
-import uuid
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from math import ceil
 
@@ -12,18 +11,21 @@ from gateway.admin import console
 from gateway.admin.tenant_api import TenantApi
 from gateway.admission.lease_table import LeaseTable
 from gateway.admission.limiter import Capacity
-from gateway.admission.seats import Seats
+from gateway.admission.seats import sharing
 from gateway.auth.key_cache import refresh_due
 from gateway.catalog.live import Update
+from gateway.cells.cell import Cell
 from gateway.cells.index import CellIndex
 from gateway.cells.shared_hosts import SharedHosts
 from gateway.config.schema import Settings
 from gateway.notify.watcher import Watcher
+from gateway.proxy import descriptors
 from gateway.proxy.cell_table import CellTable
 from gateway.proxy.downstream.listener import Listener
 from gateway.proxy.pipeline import GatewayPipeline
 from gateway.proxy.plane import DataPlane
 from gateway.proxy.reserved import ReservedPaths
+from gateway.records.incidents import Incidents
 from gateway.records.recorder import Recorder
 from gateway.runtime.key_persistence import KeyPersistence
 from gateway.runtime.lease_renewal import LeaseRenewal
@@ -31,27 +33,40 @@ from gateway.runtime.plane_metrics import read_plane
 from gateway.runtime.ports import Sockets
 from gateway.runtime.process import Output
 from gateway.runtime.usage_flush import UsageFlush
-from gateway.store.interface import Store
+from gateway.runtime.worker_locks import WorkerLock
+from gateway.store.interface import CallResult, Store, new_holder
 from gateway.telemetry.metrics import Readings
 
 
 class Worker:
     def __init__(
-        self, settings: Settings, workers: int, sockets: Sockets, store: Store, recorder: Recorder, output: Output
+        self,
+        settings: Settings,
+        workers: int,
+        sockets: Sockets,
+        store: Store,
+        recorder: Recorder,
+        incidents: Incidents,
+        output: Output,
     ) -> None:
         server = settings.server
-        table = LeaseTable(uuid.uuid4().hex[:16], workers, time.time() - time.monotonic())
-        seats, streams = (Seats(ceil(total / workers)) for total in (server.max_in_flight, server.max_streams))
+        table = LeaseTable(new_holder(), workers, time.time() - time.monotonic(), settings.store.patience)
+        wanted = (ceil(total / workers) for total in (server.max_in_flight, server.max_streams))
+        seats, streams = sharing(descriptors.room_for_requests(), *wanted)
         access_log = output.open_access_log() if server.access_log else None
         self._cells = cells = CellTable(server, Capacity(table, seats, streams))
         reserved = ReservedPaths(cells, console.local_reply, TenantApi(store, recorder).answer)
         self._plane = DataPlane(cells, GatewayPipeline(cells, reserved), access_log)
-        self._lease_renewal = LeaseRenewal(store, table)
+        self._lease_store = store.reserved()
+        self._lease_renewal = LeaseRenewal(self._lease_store, table, self._note_answer)
+        self._lock = WorkerLock(server.state_dir, table.holder)
+        self._incidents = incidents
         self._key_persistence = KeyPersistence(store, lambda: self._cells.index.key_sets)
         self._recorder = recorder
         self._usage_flush = UsageFlush(self._plane, recorder)
         self._watcher = Watcher(cells, store, settings.notifications)
         self.shared_hosts = SharedHosts()
+        self.is_replaced = False
         self._sockets = sockets
         self._output = output
 
@@ -67,6 +82,13 @@ class Worker:
         await self._plane.install(index, update.cells, update.fleet_state)
         self._watcher.follow(update.cells)
 
+    def served_cells(self) -> Iterable[Cell]:
+        return self._cells.index.cells.values()
+
+    def note_replaced(self) -> None:
+        """Another gateway has the ports, so a client that connects again will be served."""
+        self.is_replaced = True
+
     def set_ready(self, is_ready: bool) -> None:
         self._cells.is_ready = is_ready
 
@@ -74,6 +96,7 @@ class Worker:
     async def serving(self) -> AsyncIterator[None]:
         """On leaving, requests under way are given time to finish, and leases go back to the store."""
         plane = self._plane
+        await self._lock.take(self._lease_store, lambda holder: self._incidents.worker_lost(holder, "killed"))
         async with asyncio.TaskGroup() as group:
             jobs = (
                 self._refresh_keys,
@@ -87,18 +110,20 @@ class Worker:
                 plane.cells.pacer.watch,
             )
             tasks = [group.create_task(job()) for job in jobs]
-            listeners = [
-                Listener(plane.connections, one, is_tls=one is self._sockets.tls) for one in filter(None, self._sockets)
-            ]
+            listeners = [Listener(plane.connections, one, is_tls=False) for one in self._sockets.plain]
+            listeners += [Listener(plane.connections, one, is_tls=True) for one in self._sockets.tls]
             gc.freeze()  # What was loaded stays, so the collector need not walk it again.
             yield
             for listener in listeners:
                 listener.close()
+            if self.is_replaced:
+                await plane.connections.hand_over()
             await plane.drain(plane.cells.settings.drain_timeout)
             for task in tasks:
                 task.cancel()
         await self._usage_flush.collect(is_last=True)
         await asyncio.gather(self._lease_renewal.stop(), self._key_persistence.stop(), self._watcher.stop())
+        self._lock.release()
 
     async def read(self) -> Readings:
         readings = await read_plane(self._plane)
@@ -109,6 +134,12 @@ class Worker:
         readings["log_lines_dropped"][()] = self._output.dropped
         self._watcher.outbox.losses.add_readings(readings)
         return readings
+
+    def _note_answer(self, answer: CallResult) -> None:
+        if answer.has_gone_back:
+            self._incidents.store_went_back({})
+        for holder in answer.silent:
+            self._incidents.worker_lost(holder, "silent")
 
     async def _refresh_keys(self) -> None:
         while True:

@@ -1,6 +1,8 @@
 """What a store does, and the messages in which a worker leases quota from it. Times are the store's, in ms."""
 
-from collections.abc import Collection, Mapping, Sequence
+import os
+import secrets
+from collections.abc import AsyncIterator, Callable, Collection, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -52,6 +54,7 @@ class Ask(NamedTuple):
     want: int = 0
     rate: float = 0  # Tokens a second.
     window: tuple[int, int] = (0, 0)  # A budget's start and end.
+    known: int = 0  # How much of a budget was taken at the last answer, for a store that has forgotten it.
 
 
 class Grant(NamedTuple):
@@ -66,6 +69,8 @@ class Call(NamedTuple):
     number: int
     asks: list[Ask]
     is_last: bool = False
+    previous: int = 0  # The last number that was answered. A store that lacks it has gone back in time.
+    is_restoring: bool = False  # It has, so each budget is raised to `known`, and nothing is granted of it.
 
 
 class CallResult(NamedTuple):
@@ -74,6 +79,8 @@ class CallResult(NamedTuple):
     had_lapsed: bool  # The store took the caller for dead or did not know it, so it holds no slots.
     grants: list[Grant]
     wanted: list[str]  # Keys of which a holder got less than it needed, since the caller's last call.
+    has_gone_back: bool = False  # So this call was taken as restoring.
+    silent: Sequence[str] = ()  # Holders that this call was the first to take for dead.
 
 
 class Document(NamedTuple):
@@ -81,19 +88,66 @@ class Document(NamedTuple):
     tag: str  # Of the write that made it.
 
 
+Documents = Mapping[str, Document | None]  # By name. None deletes one.
+
+
+class LeaseRecord(NamedTuple):
+    """What has been spent of one rate or budget."""
+
+    key: str
+    value: str  # JSON, the same on every engine.
+    expires: int
+
+
+class Memory(NamedTuple):
+    """Of one server."""
+
+    holds: Callable[[str], bool]  # Whether a chain lies on it.
+    used: int = 0  # In bytes. 0 if it will not say.
+    limit: int = 0  # 0 if it has none, or will not say.
+    is_full: bool = False
+    eviction: str = ""  # Its policy, if it drops keys to make room.
+
+
+def new_holder() -> str:
+    return f"{os.getpid()}-{new_tag()}"
+
+
+def is_of_first_release(holder: str) -> bool:
+    return "-" not in holder
+
+
+def new_tag() -> str:
+    return secrets.token_hex(8)
+
+
 class Store(Protocol):
     """Every method raises StoreError, and each write is atomic.
 
     Besides leases it keeps named documents of several kinds. Each write has a new tag: its kind's next version.
+    Leases and documents can be written to a Redis server that is full.
     """
 
     @property
     def ledger(self) -> Ledger: ...
 
+    def reserved(self) -> "Store":
+        """The same store on a connection of its own, which no other work can hold up. It closes with this one."""
+
     async def open(self) -> None:
         """Check the format, and mark an empty store with ours."""
 
     async def settle(self, call: Call) -> CallResult: ...
+
+    async def holders(self) -> list[str]:
+        """The workers that are alive."""
+
+    def leases(self) -> AsyncIterator[list[LeaseRecord]]:
+        """All but those of slots, which end with their holders."""
+
+    async def put_leases(self, records: Sequence[LeaseRecord]) -> None: ...
+
+    async def memory(self) -> list[Memory]: ...
 
     async def erase_leases(self, cell_id: str) -> int:
         """Forget all that a cell and its actors have spent. Returns how many records there were."""
@@ -107,12 +161,21 @@ class Store(Protocol):
     async def versions(self) -> dict[str, str]:
         """Of each kind that has ever been written."""
 
+    async def counts(self, kinds: Sequence[str]) -> dict[str, int]:
+        """How many whole documents each has. It fails on a read-only replica, whose documents may be stale."""
+
     async def tags(self, kind: str) -> dict[str, str]: ...
 
     async def read(self, kind: str, names: Collection[str] | None = None) -> dict[str, Document]:
         """Those of the names that exist, or all."""
 
+    async def put(self, documents: Mapping[str, Documents], version: str, if_versions: Mapping[str, str]) -> bool:
+        """Write documents of several kinds, unless one of `if_versions` is not its kind's version ("" at first)."""
+
     async def write(self, kind: str, texts: Mapping[str, str | None], if_version: str | None = None) -> str | None:
-        """None deletes a document. Returns the tag, or None if the kind's version ("" at first) is not `if_version`."""
+        """Put documents under a new tag. Returns it, or None if the kind's version is not `if_version`."""
+        tag, expected = new_tag(), {} if if_version is None else {kind: if_version}
+        documents = {name: None if text is None else Document(text, tag) for name, text in texts.items()}
+        return tag if await self.put({kind: documents}, tag, expected) else None
 
     async def close(self) -> None: ...

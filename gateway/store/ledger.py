@@ -47,6 +47,9 @@ class Ledger(Protocol):
     async def append(self, appends: Sequence[Append]) -> list[bool]:
         """Whether each is now in its chain. One that was sent before, and got in then, is."""
 
+    async def put_entries(self, chain: str, entries: Sequence[tuple[int, str]]) -> None:
+        """Under the numbers that `entries` gave, whatever the chain holds."""
+
     async def last_entries(self, chains: Collection[str]) -> dict[str, tuple[int, str]]: ...
 
     async def entries(self, chain: str, start: int, limit: int, *, is_backwards: bool = False) -> list[tuple[int, str]]:

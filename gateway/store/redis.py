@@ -1,181 +1,159 @@
 """The store for a fleet: Redis or Valkey, through atomic scripts."""
 
-import asyncio
-import secrets
-import ssl
+import time
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
-from importlib.resources import files
-from typing import Any
-from urllib.parse import unquote, urlsplit
+from functools import cached_property, partial
+from typing import Self
 
 import orjson
-from redis import RedisError
-from redis.asyncio import Connection, ConnectionPool, Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import AuthenticationError, ResponseError
+from redis.exceptions import OutOfMemoryError
 
-from gateway import certs
 from gateway.config import schema
-from gateway.errors import UserError
-from gateway.store import interface
-from gateway.store.interface import FORMAT, Call, CallResult, Document, Grant, StoreError, StoreRefused, unknown_format
+from gateway.config.values import Address
+from gateway.store.interface import (
+    FORMAT,
+    Call,
+    CallResult,
+    Document,
+    Documents,
+    LeaseRecord,
+    Memory,
+    Store,
+    unknown_format,
+)
+from gateway.store.redis_client import BATCH, RedisClient, command, script
+from gateway.store.redis_leases import Settler
 from gateway.store.redis_ledger import RedisLedger
+from gateway.store.redis_topology import Topology
+from gateway.store.redis_url import RedisUrl
 
-PREFIX = "cellgate:"
-CALL_SECONDS = 2
-BATCH = 500  # Names in one reply, which is parsed on the event loop.
-
-_LIFETIMES = interface.HOLDER_MS, interface.MEMO_MS, interface.SLOTS_MS, interface.WANTED_MS
-_CONSTANTS = orjson.dumps([PREFIX, FORMAT, *_LIFETIMES, interface.MAX_WANTED, interface.MAX_AMOUNT])
+CONNECTIONS = 16  # To each server, besides those that are reserved.
 
 
-class _Connection(Connection):
-    """Takes a ready TLS context, where redis-py's own would build one on the event loop for each connection."""
+class RedisStore(Store):
+    def __init__(self, client: RedisClient) -> None:
+        self._client = client
+        self._settler = Settler(client)
 
-    def __init__(self, context: ssl.SSLContext | None, **options: Any) -> None:
-        super().__init__(**options)
-        self._context = context
-
-    def _connection_arguments(self) -> dict[str, Any]:
-        return {**super()._connection_arguments(), "ssl": self._context}
-
-
-def _tls_context(settings: schema.Store) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    if settings.ca:
-        certs.trust(context, settings.ca)
-    else:
-        context.load_default_certs()
-    if settings.cert or settings.key:
-        if not (settings.cert and settings.key):
-            raise UserError("cert and key go together; give both")
-        certs.present(context, settings.cert, settings.key)
-    return context
-
-
-class RedisStore:
-    def __init__(self, url: str, password: str | None, settings: schema.Store) -> None:
-        try:
-            parts = urlsplit(url)
-            host, port, database = parts.hostname, parts.port or 6379, int(parts.path.strip("/") or 0)
-            if parts.scheme not in ("redis", "rediss", "valkey", "valkeys") or not host or parts.query:
-                raise ValueError
-        except ValueError:
-            raise UserError('not a store URL; write it like "redis://host:6379/0", or "rediss://" for TLS') from None
-        is_tls = parts.scheme in ("rediss", "valkeys")
-        if not is_tls and (settings.ca or settings.cert):
-            raise UserError("certificates are given, but the URL has no TLS; start it with rediss://")
-        self._where = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}/{database}"
-        pool = ConnectionPool(
-            connection_class=_Connection,
-            max_connections=16,
-            context=_tls_context(settings) if is_tls else None,
-            host=host,
-            port=port,
-            db=database,
-            username=unquote(parts.username or "") or None,
-            password=password or unquote(parts.password or "") or None,
-            protocol=2,
-            retry=Retry(NoBackoff(), 0),
-            decode_responses=True,
-        )
-        self._redis: Any = Redis.from_pool(pool)
-        self.ledger = RedisLedger(self._redis, PREFIX, self._calling)
-        self._settle, self._write = (
-            self._redis.register_script(files(__package__).joinpath(name).read_text())
-            for name in ("settle.lua", "write.lua")
-        )
+    @classmethod
+    def of(cls, settings: schema.Store) -> Self:
+        """Raises UserError."""
+        return cls(RedisClient(Topology(RedisUrl(settings)), CONNECTIONS))
 
     def __str__(self) -> str:
-        return self._where
+        return str(self._client.topology.url)
+
+    @cached_property
+    def ledger(self) -> RedisLedger:
+        return RedisLedger(self._client)
+
+    def reserved(self) -> Store:
+        return RedisStore(RedisClient(self._client.topology, 1))
 
     async def open(self) -> None:
-        async with self._calling():
-            if (found := await self._redis.get(f"{PREFIX}format")) is None:
-                await self._redis.set(f"{PREFIX}format", FORMAT, nx=True)
-            elif found != str(FORMAT):
-                raise unknown_format(self, found)
+        if (found := await self._client.one(command("GET", await self._home(), "format"))) is None:
+            await self.put({}, "", {})
+        elif found != str(FORMAT):
+            raise unknown_format(self, found)
 
     async def settle(self, call: Call) -> CallResult:
-        async with self._calling():
-            reply = await self._settle(args=[orjson.dumps(call, default=tuple), _CONSTANTS])
-        now, holders, had_lapsed, grants, wanted = reply
-        return CallResult(now, holders, bool(had_lapsed), [Grant(*grant) for grant in orjson.loads(grants)], wanted)
+        return await self._settler.settle(call)
+
+    async def holders(self) -> list[str]:
+        home = await self._home()
+        now, _ = await self._client.one((home, ("TIME",)))
+        return list(await self._client.one(command("ZRANGEBYSCORE", home, "holders", f"{now}000", "+inf")))
+
+    async def leases(self) -> AsyncIterator[list[LeaseRecord]]:
+        for prefix in (await self._client.layout()).prefixes:
+            async for found in self._client.scan("SCAN", prefix, "lease:*"):
+                keys = [key.removeprefix(f"{prefix}lease:") for key in found if not key.endswith(":slots")]
+                asked = [command(name, prefix, f"lease:{key}") for key in keys for name in ("GET", "PTTL")]
+                replies, now = await self._client.each(asked), int(time.time() * 1000)
+                rows = zip(keys, replies[::2], replies[1::2], strict=True)
+                yield [LeaseRecord(key, value, now + left) for key, value, left in rows if value and left > 0]
+
+    async def put_leases(self, records: Sequence[LeaseRecord]) -> None:
+        layout, now = await self._client.layout(), int(time.time() * 1000)
+        lasting = [(key, value, expires - now) for key, value, expires in records if expires > now]
+        await self._client.each(
+            [command("SET", layout.prefix_of(key), f"lease:{key}", value, "PX", left) for key, value, left in lasting]
+        )
+
+    async def memory(self) -> list[Memory]:
+        layout, found = await self._client.layout(), []
+
+        def holds(address: Address, chain: str) -> bool:
+            return layout.address_of(layout.prefix_of(chain)) == address
+
+        for address, prefix in dict(zip(layout.addresses, layout.prefixes, strict=True)).items():
+            # An ACL may forbid INFO. A write that changes nothing still shows whether the server is full.
+            asked = [(prefix, ("INFO", "memory")), command("SET", prefix, "probe", "", "XX")]
+            text, probe = await self._client.each(asked, may_fail=True)
+            info = dict(line.partition(":")[::2] for line in text.splitlines()) if isinstance(text, str) else {}
+            used = int(info.get("used_memory", 0)) - int(info.get("mem_not_counted_for_evict", 0))
+            limit, policy = int(info.get("maxmemory", 0)), info.get("maxmemory_policy", "noeviction")
+            is_full, eviction = isinstance(probe, OutOfMemoryError), "" if policy == "noeviction" else policy
+            found.append(Memory(partial(holds, address), used, limit, is_full, eviction))
+        return found
 
     async def erase_leases(self, cell_id: str) -> int:
-        async with self._calling():
-            wanted = await self._redis.zrange(f"{PREFIX}wanted", 0, -1)
-            if own := [key for key in wanted if key.startswith(f"{cell_id}:")]:
-                await self._redis.zrem(f"{PREFIX}wanted", *own)
-        cursor, count = None, 0
-        while cursor != 0:
-            async with self._calling():
-                cursor, keys = await self._redis.scan(cursor or 0, f"{PREFIX}lease:{cell_id}:*", BATCH)
-                count += await self._redis.unlink(*keys) if keys else 0
+        client, count = self._client, 0
+        prefix = (await client.layout()).prefix_of(cell_id)
+        wanted = await client.one(command("ZRANGE", prefix, "wanted", 0, -1))
+        await client.each([command("ZREM", prefix, "wanted", key) for key in wanted if key.startswith(f"{cell_id}:")])
+        async for keys in client.scan("SCAN", prefix, f"lease:{cell_id}:*"):
+            count += await client.one((prefix, ("UNLINK", *keys))) if keys else 0
         return count
 
     async def budgets_taken(self, keys: Sequence[str]) -> dict[str, tuple[int, int]]:
-        async with self._calling():
-            values = await self._redis.mget([f"{PREFIX}lease:{key}" for key in keys]) if keys else []
+        layout = await self._client.layout()
+        values = await self._client.each([command("GET", layout.prefix_of(key), f"lease:{key}") for key in keys])
         return {key: tuple(orjson.loads(value)) for key, value in zip(keys, values, strict=True) if value}
 
     async def wipe(self) -> None:
         """The server rewrites its own files when it sees fit, and may not let a client ask for that."""
 
     async def versions(self) -> dict[str, str]:
-        async with self._calling():
-            return dict(await self._redis.hgetall(f"{PREFIX}versions"))
+        return await self._hash("versions")
+
+    async def counts(self, kinds: Sequence[str]) -> dict[str, int]:
+        home = await self._home()
+        asked = [command("HLEN", home, f"{part}:{kind}") for kind in kinds for part in ("documents", "tags")]
+        # Only a write shows that a primary has become a replica.
+        *counts, _ = await self._client.each([*asked, command("DEL", home, "probe")], may_fail=True)
+        if not all(isinstance(count, int) for count in counts):
+            counts = await self._client.each(asked)
+        return dict(zip(kinds, map(min, counts[::2], counts[1::2]), strict=True))
 
     async def tags(self, kind: str) -> dict[str, str]:
-        cursor, tags = None, {}
-        while cursor != 0:
-            async with self._calling():
-                cursor, some = await self._redis.hscan(f"{PREFIX}tags:{kind}", cursor or 0, count=BATCH)
-            tags.update(some)
-        return tags
+        return await self._hash(f"tags:{kind}")
 
     async def read(self, kind: str, names: Collection[str] | None = None) -> dict[str, Document]:
         wanted, found = list(await self.tags(kind) if names is None else names), {}
         for start in range(0, len(wanted), BATCH):
             some = wanted[start : start + BATCH]
-            async with self._calling():
-                values = await self._redis.hmget(f"{PREFIX}documents:{kind}", some)
+            values = await self._client.one(command("HMGET", await self._home(), f"documents:{kind}", *some))
             for name, value in zip(some, values, strict=True):
                 if value is not None:
                     tag, _, text = value.partition(" ")
                     found[name] = Document(text, tag)
         return found
 
-    async def write(self, kind: str, texts: Mapping[str, str | None], if_version: str | None = None) -> str | None:
-        tag = secrets.token_hex(8)
-        async with self._calling():
-            is_done = await self._write(args=[orjson.dumps([PREFIX, FORMAT, kind, tag, if_version, dict(texts)])])
-        return tag if is_done else None
+    async def put(self, documents: Mapping[str, Documents], version: str, if_versions: Mapping[str, str]) -> bool:
+        keys = ["format", "versions", *(f"{part}:{kind}" for kind in documents for part in ("documents", "tags"))]
+        call = FORMAT, version, dict(if_versions), [(kind, dict(some)) for kind, some in documents.items()]
+        return bool(await self._client.one(script("write.lua", await self._home(), keys, call)))
 
     async def close(self) -> None:
-        with suppress(StoreError):
-            async with self._calling():
-                await self._redis.aclose()
+        await self._client.topology.close()
 
-    @asynccontextmanager
-    async def _calling(self) -> AsyncIterator[None]:
-        task = asyncio.current_task()
-        assert task is not None
-        cancellations = task.cancelling()
-        try:
-            async with asyncio.timeout(CALL_SECONDS):
-                yield
-        except AuthenticationError:
-            raise StoreRefused(f"the store at {self} refused the password; check store.password") from None
-        except TimeoutError:
-            raise StoreError(f"the store at {self} did not answer within {CALL_SECONDS} s") from None
-        except (RedisError, OSError) as error:
-            if isinstance(error, ResponseError) and str(error).startswith("FORMAT "):
-                raise unknown_format(self, str(error).split()[1]) from None
-            raise StoreError(f"the store at {self} failed: {error}") from None
-        finally:
-            # redis-py writes through asyncio.wait_for, which before Python 3.12 can swallow a cancellation.
-            if task.cancelling() > cancellations:
-                raise asyncio.CancelledError
+    async def _home(self) -> str:
+        """The prefix of the documents."""
+        return (await self._client.layout()).prefixes[0]
+
+    async def _hash(self, key: str) -> dict[str, str]:
+        found: dict[str, str] = {}
+        async for flat in self._client.scan("HSCAN", await self._home(), key):
+            found.update(zip(flat[::2], flat[1::2], strict=True))
+        return found

@@ -14,10 +14,10 @@ class Outcome(NamedTuple):
     is_short: bool
 
 
-def settle(ask: Ask, record: Any, holder: str, alive: Collection[str], now: int) -> Outcome:
-    if ask.kind == Kind.RATE:
-        return _rate(ask, record, len(alive), now)
-    return _slots(ask, record, holder, alive, now) if ask.kind == Kind.SLOTS else _budget(ask, record, len(alive), now)
+def settle(ask: Ask, record: Any, holder: str, alive: Collection[str], now: int, is_restoring: bool) -> Outcome:
+    if ask.kind == Kind.BUDGET:
+        return _budget(ask, record, len(alive), now, is_restoring)
+    return _rate(ask, record, len(alive), now) if ask.kind == Kind.RATE else _slots(ask, record, holder, alive, now)
 
 
 def _rate(ask: Ask, record: Any, holders: int, now: int) -> Outcome:
@@ -51,13 +51,13 @@ def _slots(ask: Ask, record: Any, holder: str, alive: Collection[str], now: int)
     return Outcome(others, now + SLOTS_MS if others else now, Grant(held, min(held, usable)), usable < ask.need)
 
 
-def _budget(ask: Ask, record: Any, holders: int, now: int) -> Outcome:
+def _budget(ask: Ask, record: Any, holders: int, now: int, is_restoring: bool) -> Outcome:
     start, end = ask.window
     if not start <= now < end:  # The holder's clock is off, or the window has just ended.
         return Outcome(record, record[0] if record else now, Grant(0, ask.limit), False)
-    taken = record[1] if record and record[0] == end else 0
-    taken = max(0, min(MAX_AMOUNT, taken - ask.held))
-    free = max(0, ask.limit - taken)
+    taken = record[1] if record and record[0] == end else ask.known
+    taken = max(0, min(MAX_AMOUNT, max(taken, ask.known if is_restoring else 0) - ask.held))
+    free = 0 if is_restoring else max(0, ask.limit - taken)  # Another holder may yet tell of more that was spent.
     amount = min(ask.need, free)
     amount += min(ask.want, (free - amount) // holders)
     # A debt that passes the limit voids the others' leases, so they must learn of it even if nobody needs more.

@@ -1,25 +1,25 @@
 -- One worker's call, as one atomic step on the server's clock. rules.py gives the reasons for each rule.
 -- cjson writes 14 digits, so amounts are formatted here.
-local call = cjson.decode(ARGV[1])
-local PREFIX, FORMAT, HOLDER_MS, MEMO_MS, SLOTS_MS, WANTED_MS, MAX_WANTED, MAX_AMOUNT = unpack(cjson.decode(ARGV[2]))
-local holder, number, asks, is_last = call[1], call[2], call[3], call[4]
+local format_key, holders_key, wanted_key, memo_key = unpack(KEYS, 1, 4) -- Then a key for each ask.
+local holder, number, asks, is_last, previous, is_restoring = unpack(cjson.decode(ARGV[1]))
+local FORMAT, HOLDER_MS, MEMO_MS, SLOTS_MS, WANTED_MS, MAX_WANTED, MAX_AMOUNT = unpack(cjson.decode(ARGV[2]))
 local min, max, floor, ceil = math.min, math.max, math.floor, math.ceil
 
-local format = redis.call('GET', PREFIX .. 'format')
-if not format then
-  redis.call('SET', PREFIX .. 'format', FORMAT)
-elseif format ~= tostring(FORMAT) then
-  return redis.error_reply('FORMAT ' .. format)
-end
+local format = redis.call('GET', format_key)
+if format and format ~= tostring(FORMAT) then return redis.error_reply('FORMAT ' .. format) end
 
 local time = redis.call('TIME')
 local now = time[1] * 1000 + floor(time[2] / 1000)
 local function whole(amount) return string.format('%.0f', amount) end
 
-local holders_key, wanted_key, memo_key = PREFIX .. 'holders', PREFIX .. 'wanted', PREFIX .. 'memo:' .. holder
 local memo = cjson.decode(redis.call('GET', memo_key) or '[0,0,""]')
 if number < memo[1] then return redis.error_reply('STALE call') end
+local has_gone_back = memo[1] < previous or (number == memo[1] and memo[4] == true)
+is_restoring = is_restoring or has_gone_back
+local silent = redis.call('ZRANGEBYSCORE', holders_key, '-inf', whole(now))
+-- A full server judges only a script's first write, and allows one that removes.
 redis.call('ZREMRANGEBYSCORE', holders_key, '-inf', whole(now))
+if not format then redis.call('SET', format_key, FORMAT) end
 local had_lapsed = redis.call('ZADD', holders_key, whole(now + HOLDER_MS), holder)
 local alive, holders = {}, 0
 for _, name in ipairs(redis.call('ZRANGE', holders_key, 0, -1)) do
@@ -65,11 +65,11 @@ local function slots(record, limit, held, need, want)
   return cjson.encode(others), next(others) and now + SLOTS_MS or now, held, min(held, usable), usable < need
 end
 
-local function budget(record, limit, held, need, want, _, window)
+local function budget(record, limit, held, need, want, _, window, known)
   if now < window[1] or now >= window[2] then return nil, nil, 0, limit, false end
-  local taken = record and record[1] == window[2] and record[2] or 0
-  taken = max(0, min(MAX_AMOUNT, taken - held))
-  local free = max(0, limit - taken)
+  local taken = record and record[1] == window[2] and record[2] or known
+  taken = max(0, min(MAX_AMOUNT, max(taken, is_restoring and known or 0) - held))
+  local free = is_restoring and 0 or max(0, limit - taken)
   local amount = min(need, free)
   amount = amount + min(want, floor((free - amount) / holders))
   taken = taken + amount
@@ -81,7 +81,7 @@ local grants = memo[3]
 if number > memo[1] then
   local rules, granted = {[0] = rate, slots, budget}, {}
   for index, ask in ipairs(asks) do
-    local key = PREFIX .. 'lease:' .. ask[2]
+    local key = KEYS[4 + index]
     local stored = redis.call('GET', key)
     local record, expires, amount, left, is_short = rules[ask[1]](stored and cjson.decode(stored), unpack(ask, 3))
     if record and expires > now then
@@ -96,6 +96,6 @@ if number > memo[1] then
   redis.call('ZREMRANGEBYSCORE', wanted_key, '-inf', whole(now - WANTED_MS))
   redis.call('ZREMRANGEBYRANK', wanted_key, 0, -MAX_WANTED - 1)
 end
-redis.call('SET', memo_key, cjson.encode({number, now + 1, grants}), 'PX', whole(MEMO_MS))
+redis.call('SET', memo_key, cjson.encode({number, now + 1, grants, has_gone_back}), 'PX', whole(MEMO_MS))
 if is_last then redis.call('ZREM', holders_key, holder) end
-return {now, holders, had_lapsed, '[' .. grants .. ']', wanted}
+return {now, holders, had_lapsed, '[' .. grants .. ']', wanted, has_gone_back and 1 or 0, silent}

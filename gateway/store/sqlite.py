@@ -5,13 +5,11 @@ call reads all its rows with one statement and writes them with another, as JSON
 """
 
 import asyncio
-import os
-import secrets
 import sqlite3
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from functools import cached_property
 from typing import Any, TypeVar
 
 import orjson
@@ -26,18 +24,22 @@ from gateway.store.interface import (
     Call,
     CallResult,
     Document,
+    Documents,
     Grant,
+    LeaseRecord,
+    Memory,
+    Store,
     StoreError,
     StoreRefused,
     unknown_format,
 )
+from gateway.store.sqlite_file import DiskFull, SqliteFile
 from gateway.store.sqlite_ledger import to_json
 
 T = TypeVar("T")
 
-FILE_NAME = "cellgate.db"
-LOCK_SECONDS = 2
 _PURGE_MS = 1000
+_BATCH = 2000
 
 _SCHEMA = (
     "CREATE TABLE records (key TEXT PRIMARY KEY, value TEXT NOT NULL, expires INTEGER NOT NULL) WITHOUT ROWID",
@@ -55,37 +57,67 @@ _WRITE = """
     INSERT OR REPLACE INTO records
     SELECT key, json_extract(value, '$[0]'), json_extract(value, '$[1]') FROM json_each(?)
 """
-_VERSION = "SELECT (SELECT user_version FROM pragma_user_version), (SELECT tag FROM versions WHERE kind = ?)"
+_VERSIONS = "SELECT (SELECT user_version FROM pragma_user_version), json_group_object(kind, tag) FROM versions"
 _WRITE_DOCUMENTS = (
-    "DELETE FROM documents WHERE kind = :kind AND name IN (SELECT key FROM json_each(:texts))",
-    "INSERT INTO documents SELECT :kind, key, :tag, value FROM json_each(:texts) WHERE value IS NOT NULL",
-    "INSERT OR REPLACE INTO versions VALUES (:kind, :tag)",
+    "DELETE FROM documents WHERE kind = :kind AND name IN (SELECT key FROM json_each(:documents))",
+    """INSERT INTO documents SELECT :kind, key, json_extract(value, '$[1]'), json_extract(value, '$[0]')
+    FROM json_each(:documents) WHERE value IS NOT NULL""",
+    "INSERT OR REPLACE INTO versions VALUES (:kind, :version)",
 )
+_LEASES = f"""json_group_array(json_array(substr(key, 7), value, expires)) FROM (
+    SELECT * FROM records WHERE key > ? AND key < 'lease;' AND key NOT LIKE '%:slots' AND +expires > ?
+    ORDER BY key LIMIT {_BATCH}
+)"""
 _PURGE = "DELETE FROM records WHERE key IN (SELECT key FROM records WHERE expires <= ? LIMIT 5000)"
 
 
-class SqliteStore:
-    def __init__(self, folder: str, clock: Callable[[], float] = time.time) -> None:
-        self._path = os.path.join(folder, FILE_NAME)
+class SqliteStore(Store):
+    def __init__(self, folder: str, clock: Callable[[], float] = time.time, *, is_read_only: bool = False) -> None:
+        self.file = SqliteFile(folder, _SCHEMA, is_read_only=is_read_only)
         self._clock = clock
         self._thread = ThreadPoolExecutor(1, "store")
-        self._database: sqlite3.Connection | None = None
         self._purged_at = 0
-        self.ledger = sqlite_ledger.SqliteLedger(self._run, self._select_value)
 
     def __str__(self) -> str:
-        return self._path
+        return self.file.path
+
+    @cached_property
+    def ledger(self) -> sqlite_ledger.SqliteLedger:
+        return sqlite_ledger.SqliteLedger(self._write, self._select_value)
+
+    def reserved(self) -> Store:
+        """Writers take turns at the one file in any case, and every call is short."""
+        return self
 
     async def open(self) -> None:
         try:
-            await self._run(lambda database: None)
-        except StoreRefused:
+            await self._write(lambda database: None)
+        except (StoreRefused, DiskFull):
             raise
         except StoreError as error:
             raise StoreRefused(f"{error}; set server.state_dir to a folder that the gateway may write") from None
 
     async def settle(self, call: Call) -> CallResult:
-        return await self._run(lambda database: self._settle(database, call))
+        return await self._write(lambda database: self._settle(database, call))
+
+    async def holders(self) -> list[str]:
+        found = await self._select_value("value FROM records WHERE key = 'holders'") or {}
+        return [name for name, until in found.items() if until > self._clock() * 1000]
+
+    async def leases(self) -> AsyncIterator[list[LeaseRecord]]:
+        after = ""
+        while rows := await self._select_value(_LEASES, f"lease:{after}", self._clock() * 1000):
+            yield (records := [LeaseRecord(*row) for row in rows])
+            after = max(one.key for one in records)
+
+    async def put_leases(self, records: Sequence[LeaseRecord]) -> None:
+        changes = to_json({f"lease:{one.key}": (one.value, one.expires) for one in records})
+        await self._write(lambda database: database.execute(_WRITE, (changes,)).rowcount)
+
+    async def memory(self) -> list[Memory]:
+        pages = "pragma_page_count, pragma_freelist_count, pragma_page_size"
+        used = await self._select_value(f"json((page_count - freelist_count) * page_size) FROM {pages}")
+        return [Memory(lambda chain: True, used)]
 
     async def erase_leases(self, cell_id: str) -> int:
         def erase(database: sqlite3.Connection) -> int:
@@ -95,7 +127,7 @@ class SqliteStore:
             bounds = f"lease:{cell_id}:", f"lease:{cell_id};"  # The character after the colon.
             return database.execute("DELETE FROM records WHERE key >= ? AND key < ?", bounds).rowcount
 
-        return await self._run(erase)
+        return await self._write(erase)
 
     async def budgets_taken(self, keys: Sequence[str]) -> dict[str, tuple[int, int]]:
         query = (
@@ -105,19 +137,14 @@ class SqliteStore:
         return {key: (ends, taken) for key, (ends, taken) in found.items()}
 
     async def wipe(self) -> None:
-        """Old pages stay in the write-ahead log until it is cut, which needs a moment with no reader."""
-
-        def cut_log(database: sqlite3.Connection) -> None:
-            give_up = time.monotonic() + LOCK_SECONDS
-            while _when_unlocked(database, "PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
-                if time.monotonic() > give_up:
-                    raise StoreError(f"another program is reading the store at {self}; close it, and try again")
-                time.sleep(0.002)
-
-        await self._run(cut_log, begin="")
+        await self._in_thread(self.file.cut_log)
 
     async def versions(self) -> dict[str, str]:
         return await self._select("json_group_object(kind, tag) FROM versions")
+
+    async def counts(self, kinds: Sequence[str]) -> dict[str, int]:
+        count = "SELECT count(*) FROM documents WHERE kind = j.value"
+        return await self._select(f"json_group_object(j.value, ({count})) FROM json_each(?) AS j", to_json(kinds))
 
     async def tags(self, kind: str) -> dict[str, str]:
         return await self._select("json_group_object(name, tag) FROM documents WHERE kind = ?", kind)
@@ -131,22 +158,24 @@ class SqliteStore:
             found = await self._select(query, kind, to_json(list(names)))
         return {name: Document(*row) for name, row in found.items()}
 
-    async def write(self, kind: str, texts: Mapping[str, str | None], if_version: str | None = None) -> str | None:
-        def write(database: sqlite3.Connection) -> str | None:
-            found, version = database.execute(_VERSION, (kind,)).fetchone()
+    async def put(self, documents: Mapping[str, Documents], version: str, if_versions: Mapping[str, str]) -> bool:
+        def put(database: sqlite3.Connection) -> bool:
+            found, text = database.execute(_VERSIONS).fetchone()
             if found != FORMAT:
                 raise unknown_format(self, found)
-            if if_version not in (None, version or ""):
-                return None
-            values = {"kind": kind, "tag": secrets.token_hex(8), "texts": to_json(dict(texts))}
-            for statement in _WRITE_DOCUMENTS:
-                database.execute(statement, values)
-            return values["tag"]
+            versions = orjson.loads(text)
+            if any(versions.get(kind, "") != expected for kind, expected in if_versions.items()):
+                return False
+            for kind, some in documents.items():
+                rows = to_json({name: one and tuple(one) for name, one in some.items()})
+                for statement in _WRITE_DOCUMENTS:
+                    database.execute(statement, {"kind": kind, "version": version, "documents": rows})
+            return True
 
-        return await self._run(write)
+        return await self._write(put)
 
     async def close(self) -> None:
-        await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
+        await self._in_thread(self.file.close)
         self._thread.shutdown(wait=False)
 
     async def _select(self, query: str, *values: str) -> dict[str, Any]:
@@ -159,42 +188,13 @@ class SqliteStore:
             row = database.execute(f"SELECT {query}", values).fetchone()
             return row and orjson.loads(row[0])
 
-        return await self._run(select, begin="BEGIN")
+        return await self._in_thread(lambda: self.file.read(select))
 
-    async def _run(self, work: Callable[[sqlite3.Connection], T], begin: str = "BEGIN IMMEDIATE") -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._transact, work, begin)
+    async def _write(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        return await self._in_thread(lambda: self.file.write(work))
 
-    def _transact(self, work: Callable[[sqlite3.Connection], T], begin: str = "BEGIN IMMEDIATE") -> T:
-        try:
-            database = self._database or self._connect()
-            _when_unlocked(database, begin)
-            with database:
-                return work(database)
-        except (sqlite3.Error, OSError) as error:
-            self._disconnect()
-            raise StoreError(f"the store at {self} failed: {getattr(error, 'strerror', error)}") from None
-
-    def _connect(self) -> sqlite3.Connection:
-        os.makedirs(os.path.dirname(self._path), 0o700, exist_ok=True)
-        self._database = database = sqlite3.connect(self._path, timeout=0, isolation_level=None)
-        # The format is read before anything is written, the journal mode included.
-        if (found := _when_unlocked(database, "PRAGMA user_version").fetchone()[0]) not in (0, FORMAT):
-            self._disconnect()
-            raise unknown_format(self, found)
-        _when_unlocked(database, "PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA secure_delete = ON")  # So that what is erased does not linger in free pages.
-        _when_unlocked(database, "PRAGMA synchronous = NORMAL")  # A commit survives the process, if not the power.
-        _when_unlocked(database, "BEGIN IMMEDIATE")
-        with database:
-            for statement in () if database.execute("PRAGMA user_version").fetchone()[0] else _SCHEMA:
-                database.execute(statement)
-        return database
-
-    def _disconnect(self) -> None:
-        if self._database is not None:
-            with suppress(sqlite3.Error):
-                self._database.close()
-            self._database = None
+    async def _in_thread(self, job: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, job)
 
     def _settle(self, database: sqlite3.Connection, call: Call) -> CallResult:
         now, memo_key = int(self._clock() * 1000), f"memo:{call.holder}"
@@ -203,11 +203,12 @@ class SqliteStore:
         if found != FORMAT:
             raise unknown_format(self, found)
         records = orjson.loads(text)
-        number, since, grants = records.get(memo_key, (0, 0, []))
+        number, since, grants, had_gone_back = records.get(memo_key, (0, 0, [], False))
         if call.number < number:
             raise StoreError("a later call has overtaken this one")
         alive = {name: until for name, until in records.get("holders", {}).items() if until > now}
-        had_lapsed = call.holder not in alive
+        had_lapsed, silent = call.holder not in alive, [one for one in records.get("holders", {}) if one not in alive]
+        has_gone_back = number < call.previous or (number == call.number and had_gone_back)
         alive[call.holder] = now + HOLDER_MS
         wanted = {key: at for key, at in records.get("wanted", {}).items() if at > now - WANTED_MS}
         newly_wanted = [key for key, at in wanted.items() if at >= since]
@@ -216,17 +217,21 @@ class SqliteStore:
         if call.number > number:
             grants = []
             for key, ask in zip(keys, call.asks, strict=True):
-                outcome = rules.settle(ask, records.get(key), call.holder, alive, now)
+                outcome = rules.settle(
+                    ask, records.get(key), call.holder, alive, now, call.is_restoring or has_gone_back
+                )
                 changes[key] = (to_json(outcome.record), outcome.expires)
                 grants.append(tuple(outcome.grant))
                 if outcome.is_short and len(alive) > 1:
                     wanted.pop(ask.key, None)
                     wanted[ask.key] = now
-        answer = CallResult(now, len(alive), had_lapsed, [Grant(*grant) for grant in grants], newly_wanted)
+        answer = CallResult(
+            now, len(alive), had_lapsed, list(map(Grant._make, grants)), newly_wanted, has_gone_back, silent
+        )
         if call.is_last:
             del alive[call.holder]
         changes["holders"] = (to_json(alive), now + HOLDER_MS)
-        changes[memo_key] = (to_json((call.number, now + 1, grants)), now + MEMO_MS)
+        changes[memo_key] = (to_json((call.number, now + 1, grants, has_gone_back)), now + MEMO_MS)
         if wanted:
             changes["wanted"] = (to_json(dict(list(wanted.items())[-MAX_WANTED:])), now + WANTED_MS)
         database.execute(_WRITE, (to_json(changes),))
@@ -234,15 +239,3 @@ class SqliteStore:
             self._purged_at = now
             database.execute(_PURGE, (now,))
         return answer
-
-
-def _when_unlocked(database: sqlite3.Connection, statement: str) -> sqlite3.Cursor:
-    """SQLite's own wait for a lock backs off to 100 ms, which is half of what a request may wait for the store."""
-    give_up = time.monotonic() + LOCK_SECONDS
-    while True:
-        try:
-            return database.execute(statement)
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > give_up:
-                raise
-            time.sleep(0.001)

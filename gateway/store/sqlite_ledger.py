@@ -94,6 +94,10 @@ class SqliteLedger:
 
         return list(await self._write(append))
 
+    async def put_entries(self, chain: str, entries: Sequence[tuple[int, str]]) -> None:
+        statement = f"INSERT OR REPLACE INTO audit SELECT ?, {', '.join(_AT[:2])} {_LISTED}"
+        await self._write(lambda database: database.execute(statement, (chain, to_json(entries))).rowcount)
+
     async def last_entries(self, chains: Collection[str]) -> dict[str, tuple[int, str]]:
         query = f"json_group_object(j.value, json((SELECT json_array(number, text) {_LAST}))) {_LISTED}"
         return {

@@ -1,20 +1,29 @@
--- Write some documents of one kind, if the kind's version is as the caller expects.
-local PREFIX, FORMAT, kind, tag, if_version, texts = unpack(cjson.decode(ARGV[1]))
+-- Write documents of several kinds, if the versions are as the caller expects.
+local format_key, versions_key = unpack(KEYS, 1, 2) -- Then two keys for each kind: its documents and their tags.
+local FORMAT, version, if_versions, kinds = unpack(cjson.decode(ARGV[1]))
 
-local format = redis.call('GET', PREFIX .. 'format')
+local format = redis.call('GET', format_key)
 if format and format ~= tostring(FORMAT) then return redis.error_reply('FORMAT ' .. format) end
-if if_version ~= cjson.null and if_version ~= (redis.call('HGET', PREFIX .. 'versions', kind) or '') then return 0 end
-
-redis.call('SET', PREFIX .. 'format', FORMAT)
-local documents, tags = PREFIX .. 'documents:' .. kind, PREFIX .. 'tags:' .. kind
-for name, text in pairs(texts) do
-  if text == cjson.null then
-    redis.call('HDEL', documents, name)
-    redis.call('HDEL', tags, name)
-  else
-    redis.call('HSET', documents, name, tag .. ' ' .. text)
-    redis.call('HSET', tags, name, tag)
-  end
+for kind, expected in pairs(if_versions) do
+  if expected ~= (redis.call('HGET', versions_key, kind) or '') then return 0 end
 end
-redis.call('HSET', PREFIX .. 'versions', kind, tag)
+
+-- A full server judges only a script's first write, and allows one that removes. So it still takes a revocation.
+redis.call('DEL', format_key)
+redis.call('SET', format_key, FORMAT)
+for index, pair in ipairs(kinds) do
+  local kind, documents = unpack(pair)
+  local documents_key, tags_key = KEYS[2 * index + 1], KEYS[2 * index + 2]
+  for name, document in pairs(documents) do
+    if document == cjson.null then
+      redis.call('HDEL', documents_key, name)
+      redis.call('HDEL', tags_key, name)
+    else
+      local text, tag = unpack(document)
+      redis.call('HSET', documents_key, name, tag .. ' ' .. text)
+      redis.call('HSET', tags_key, name, tag)
+    end
+  end
+  redis.call('HSET', versions_key, kind, version)
+end
 return 1

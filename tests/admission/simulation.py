@@ -12,7 +12,7 @@ from gateway.auth.actor import Actor, Verified
 from gateway.config.layers import validate
 from gateway.config.schema import Quota
 from gateway.refusal import Refusal
-from gateway.runtime.lease_renewal import LATE_SECONDS, LOST_SECONDS, RETRY_SECONDS
+from gateway.runtime.lease_renewal import LATE_SECONDS, RETRY_SECONDS, STALLED_SECONDS
 from gateway.store.sqlite import SqliteStore
 from gateway.waiting import Wait
 
@@ -30,6 +30,7 @@ class Request:
     spends: dict
     decided: float | None = None
     refusal: Refusal | None = None
+    wait: Wait | None = None
 
     @property
     def is_admitted(self):
@@ -41,6 +42,9 @@ class Request:
             account = limiter.admit(Actor("acme", Verified("oidc", self.actor), b""), self.cost, fleet.now)
         except Wait as wait:
             wait.queue.add(self)
+            if self.wait is None:
+                self.wait = wait
+                fleet.after(wait.patience, self._give_up)
             return
         except Refusal as refusal:
             self.refusal = refusal
@@ -49,6 +53,11 @@ class Request:
             fleet.most_in_flight = max(fleet.most_in_flight, fleet.in_flight)
             fleet.after(self.lasts, lambda: self._end(account))
         self.decided = fleet.now
+
+    def _give_up(self):
+        if self.decided is None:
+            self.wait.queue.discard(self)
+            self.refusal, self.decided = self.wait.otherwise, self.worker.fleet.now
 
     def _end(self, account):
         fleet = self.worker.fleet
@@ -60,7 +69,7 @@ class Request:
 class Worker:
     def __init__(self, fleet, name, skew=0.0):
         self.fleet = fleet
-        self.table = LeaseTable(name, 1, EPOCH + skew)
+        self.table = LeaseTable(name, 1, EPOCH + skew, fleet.patience)
         self.limiter = Limiter("acme:", fleet.quota, False, Capacity(self.table, Seats(10**9), Seats(10**9)))
         self.is_calling = self.is_dead = False
 
@@ -71,25 +80,36 @@ class Worker:
         return request
 
     def call(self):
-        fleet = self.fleet
+        fleet, table = self.fleet, self.table
         self.is_calling = True
+        call = table.next_call(fleet.now)
+        for seconds, step in (
+            (LATE_SECONDS, table.late),
+            (STALLED_SECONDS, lambda: table.stalled(fleet.now)),
+            (table.schedule.patience, table.lost),
+        ):
+            fleet.after(seconds, lambda step=step: self._unanswered is call and step())
+        self._unanswered = call
+        self._send(call)
+
+    def _send(self, call):
+        fleet = self.fleet
         fleet.calls += 1
-        call = self.table.next_call(fleet.now)
         answer = fleet.settle(call) if not fleet.is_down or fleet.loses_answers else None
         if fleet.is_down:
-            fleet.after(LATE_SECONDS, self.table.late)
-            fleet.after(LOST_SECONDS, self.table.lost)
-            fleet.after(LOST_SECONDS + RETRY_SECONDS, lambda: self.is_dead or self.call())
+            fleet.after(RETRY_SECONDS, lambda: self.is_dead or self._send(call))
         else:
             fleet.after(fleet.latency, lambda: self._take_answer(answer))
 
     def _take_answer(self, answer):
+        self._unanswered = None
         self.table.answered(answer, self.fleet.now)
         self.is_calling = False
 
 
 class Fleet:
-    def __init__(self, workers, latency=0.002, **quota):
+    def __init__(self, workers, latency=0.002, patience=5, **quota):
+        self.patience = patience
         self.quota = validate(quota, Quota, [])
         self.latency = latency
         self.now = 0.0
@@ -106,11 +126,11 @@ class Fleet:
         return self
 
     def __exit__(self, *_):
-        self.store._disconnect()
+        self.store.file.close()
         self._folder.cleanup()
 
     def settle(self, call):
-        return self.store._transact(lambda database: self.store._settle(database, call))
+        return self.store.file.write(lambda database: self.store._settle(database, call))
 
     def after(self, seconds, action):
         heapq.heappush(self._events, (self.now + seconds, next(self._order), action))

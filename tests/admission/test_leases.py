@@ -1,5 +1,7 @@
 """What leasing promises, for any number of workers and any spread of traffic, on a fake clock."""
 
+from collections import Counter
+from operator import attrgetter
 from random import Random
 
 import pytest
@@ -119,7 +121,7 @@ def test_killing_every_worker_forfeits_two_percent_of_a_budget_at_most_and_frees
 
 @pytest.mark.parametrize("limit", [{"rate": "100/s"}, {"in_flight": 10}], ids=str)
 def test_without_the_store_each_worker_keeps_to_its_share_and_nobody_waits_long(limit):
-    with Fleet(2, **limit) as fleet:
+    with Fleet(2, patience=0.24, **limit) as fleet:
         fleet.offer(Random(1), 400, 2, lasts=0.1)
         fleet.is_down = True
         onset = fleet.offer(Random(2), 400, 1, lasts=0.1)
@@ -135,7 +137,7 @@ def test_without_the_store_each_worker_keeps_to_its_share_and_nobody_waits_long(
 @pytest.mark.parametrize("loses_answers", [False, True])
 @pytest.mark.parametrize("fail_open", [False, True])
 def test_usage_during_an_outage_is_charged_exactly_once_afterwards(fail_open, loses_answers):
-    with Fleet(2, budgets=["1000 requests/day"], fail_open=fail_open) as fleet:
+    with Fleet(2, patience=0.3, budgets=["1000 requests/day"], fail_open=fail_open) as fleet:
         fleet.offer(Random(1), 100, 1)
         fleet.is_down, fleet.loses_answers = True, loses_answers
         during = fleet.offer(Random(2), 100, 3)
@@ -145,6 +147,42 @@ def test_usage_during_an_outage_is_charged_exactly_once_afterwards(fail_open, lo
     reasons = {request.refusal.reason for request in during if request.refusal}
     assert reasons == (set() if fail_open else {"store_unavailable"})
     assert admitted(fleet.requests) == 1000
+
+
+@few
+@given(randoms, spreads, st.sampled_from([0.3, 0.8]))
+def test_slow_store_refuses_nobody_who_is_within_its_limits_and_exceeds_no_budget(random, spread, latency):
+    limits = {"rate": "100/s", "in_flight": 30, "actor_rate": "60/min", "actor_budgets": ["5 requests/day"]}
+    with Fleet(len(spread), latency, **limits) as fleet:
+        requests = fleet.offer(random, 20, 10, spread, actors=30)
+        fleet.run(5)
+    asked, served = (
+        Counter(one.actor for one in some) for some in (requests, filter(attrgetter("is_admitted"), requests))
+    )
+    assert served == {actor: min(5, count) for actor, count in asked.items()}
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+def test_slow_store_keeps_a_flood_near_its_rate_and_makes_it_wait_for_nothing(workers):
+    with Fleet(workers, 0.4, rate="100/s") as fleet:
+        requests = fleet.offer(Random(1), 1000, 20)
+        fleet.run(1)
+    assert max(request.decided - request.arrived for request in requests) <= 0.25
+    assert 1700 <= admitted(requests) <= 3200
+
+
+@pytest.mark.parametrize("rate", ["10/min", "10/s", "100/hour"])
+@pytest.mark.parametrize("at_once", [1, 4])
+def test_burst_within_a_small_rate_is_not_refused_however_it_is_spread(rate, at_once):
+    random = Random(1)
+    with Fleet(4, actor_rate=rate) as fleet:
+        for actor in range(40):
+            for _ in range(int(rate.partition("/")[0]) * 8 // 10 // at_once):
+                for worker in random.choices(fleet.workers, k=at_once):
+                    worker.send(str(actor))
+                fleet.run(0.01)
+        fleet.run(0.5)
+    assert admitted(fleet.requests) == len(fleet.requests)
 
 
 @pytest.mark.parametrize("skew", [0, -7200, 86400])

@@ -76,7 +76,7 @@ def test_revocations_hold_while_the_store_is_down_and_after_it_loses_its_data(va
         assert api(gateway, "POST", "/acme/revocations", {"actor": "bob"}).refusal == (503, "store_unavailable")
     valkey.client.flushall()
     (kept,) = eventually(lambda: api(gateway, "GET", "/acme/revocations").json().get("revocations"))
-    assert kept["value"] is None and gateway.ask(token="a").refusal == FORBIDDEN
+    assert kept["value"] == "alice" and gateway.ask(token="a").refusal == FORBIDDEN
     assert api(gateway, "DELETE", "/acme/revocations?actor=alice").status == 204
     assert gateway.ask(token="a").status == 200
 
@@ -171,7 +171,6 @@ def test_command_revokes_lists_and_lifts(gateway, idp):
 def test_replica_that_starts_without_the_store_is_not_ready_until_it_knows_the_revocations(valkey, serve, obliging):
     gateway = serve({"acme": cell(obliging.upstream, auth=static(alice="a"))}, store=valkey.table, **ADMIN)
     revoke(gateway, actor="alice")
-    eventually((gateway.folder / "state" / "revocations.json").exists)
     assert gateway.stop() == 0
 
     def readiness():

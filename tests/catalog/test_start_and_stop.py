@@ -7,7 +7,10 @@ import pytest
 from gateway.catalog.definitions import Supplied
 from gateway.catalog.live import LiveCatalog
 from gateway.catalog.loader import open_catalog
+from gateway.records.recorder import Recorder
+from gateway.records.secrets import Secrets
 from gateway.store import make_store
+from gateway.store.mirror import Mirror
 from tests.catalog.support import (
     ASKS,
     OK,
@@ -74,7 +77,9 @@ def test_sigterm_fails_readiness_serves_for_the_delay_drains_and_exits_0(serve, 
 
 async def test_stop_in_the_middle_of_a_large_change_keeps_no_cell_from_the_observers(tmp_path):
     catalog = open_catalog(write_toml(tmp_path / "cellgate.toml", {}))
-    live, observed = LiveCatalog(catalog, make_store(catalog.settings)), []
+    store = make_store(catalog.settings)
+    secrets = Secrets(Recorder(catalog.settings, store).vault, catalog.settings)
+    live, observed = LiveCatalog(catalog, store, Mirror(store), secrets), []
     await live.start({})
     table = {"upstream": {"url": "http://127.0.0.1:9", "plaintext": True}, "auth": {"mode": "none"}}
     cells = {f"c{number}": Supplied(table | {"hosts": f"c{number}.test"}) for number in range(170)}

@@ -36,7 +36,7 @@ def test_store_is_reached_over_tls_with_a_certificate_and_a_password(tls_store, 
 
 
 def test_store_whose_certificate_is_from_another_ca_is_not_used(tls_store, serve, cells, tmp_path):
-    gateway = serve(cells, store=tls_store | {"ca": Pki(tmp_path).ca})
+    gateway = serve(cells, store=tls_store | {"ca": Pki(tmp_path).ca, "patience": "250ms"}, is_ready=False)
     assert gateway.ask().refusal == NO_STORE
     eventually(lambda: "certificate verify failed" in gateway.stderr)
     assert PASSWORD not in gateway.stderr

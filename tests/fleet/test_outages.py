@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.fleet.support import wait_until_each_knows_of_the_other
 from tests.support.config import cell
 from tests.support.traffic import EXHAUSTED, NO_STORE, OK, RATE_LIMITED, hang, send_many
 from tests.support.waiting import eventually
@@ -25,31 +26,29 @@ def wait_for_store(replicas, *, is_up):
     eventually(lambda: all(replica.metric("cellgate_store_up") == is_up for replica in replicas))
 
 
-def wait_until_each_knows_of_the_other(replicas):
-    calls = {replica: replica.metric("cellgate_store_calls_total") for replica in replicas}
-    eventually(lambda: all(one.metric("cellgate_store_calls_total") >= count + 2 for one, count in calls.items()))
+def impatient(tables):
+    return tables | {"store": tables.get("store", {}) | {"patience": "250ms"}}
 
 
 @pytest.mark.parametrize(
     ("engine", "outage"), [("sqlite", "frozen"), ("valkey", "frozen"), ("valkey", "down")], indirect=["engine"]
 )
 def test_outage_degrades_each_limit_as_promised_and_is_charged_afterwards(engine, serve, cells, outage):
-    replicas = first, second = [serve(cells, **engine.tables()) for _ in range(2)]
+    replicas = first, second = [serve(cells, **impatient(engine.tables())) for _ in range(2)]
     assert send_many([first], 20, host="closed") == {OK: 20}
     wait_until_each_knows_of_the_other(replicas)
 
     with getattr(engine, outage)():
-        assert first.ask(host="rate").refusal == OK
         wait_for_store(replicas, is_up=False)
         assert send_many(replicas, 5, host="unlimited") == {OK: 10}
-        assert send_many([first], 29, host="rate") == {OK: 19, RATE_LIMITED: 10}
+        assert send_many([first], 30, host="rate") == {OK: 20, RATE_LIMITED: 10}
         assert send_many([second], 30, host="rate") == {OK: 20, RATE_LIMITED: 10}
 
         hang(first, 5, host="slots")
         eventually(lambda: first.metric("cellgate_refusals_total", cell="slots", reason="too_many_in_flight") == 2)
         assert first.in_flight("slots") == 3
 
-        leased = send_many([first], 30, host="closed")
+        leased = send_many([first] * 15, 2, host="closed")
         assert set(leased) == {OK, NO_STORE} and leased[OK] <= 20
         assert first.ask(host="closed").header("retry-after") == "1"
         assert send_many([first], 70, host="open") == {OK: 70}
@@ -68,17 +67,10 @@ def test_outage_degrades_each_limit_as_promised_and_is_charged_afterwards(engine
         assert (replica.stderr.count("limits fall back"), replica.stderr.count("the store is back")) == (1, 1)
 
 
-def test_request_is_answered_before_the_call_to_a_frozen_store_has_failed(engine, serve, cells):
-    gateway = serve(cells, **engine.tables())
-    assert gateway.ask(host="rate").refusal == OK
-    with engine.frozen():
-        assert gateway.ask(host="closed").refusal == NO_STORE
-        assert gateway.metric("cellgate_store_errors_total") == 0
-
-
-def test_gateway_starts_while_the_store_is_down_and_finds_it_later(valkey, serve, cells):
+def test_gateway_starts_again_while_the_store_is_down_and_finds_it_later(valkey, serve, cells):
+    (gateway := serve(cells, **impatient({"store": valkey.table}))).stop()
     with valkey.down():
-        gateway = serve(cells, store=valkey.table)
+        gateway.start()
         assert [gateway.ask(host=name).refusal for name in ("unlimited", "rate", "closed")] == [OK, OK, NO_STORE]
     eventually(lambda: gateway.ask(host="closed").refusal == OK)
 

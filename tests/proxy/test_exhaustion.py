@@ -7,19 +7,20 @@ import resource
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
 from gateway.telemetry.output import MAX_WAITING_BYTES
 from tests.catalog.support import put
-from tests.support.backend import Backend, answer_as_asked
+from tests.support.backend import Backend, answer_as_asked, response
 from tests.support.client import request
 from tests.support.config import cell, static
 from tests.support.gateway import Gateway
 from tests.support.records import cellgate
 from tests.support.traffic import OK, hang, send_many
 from tests.support.waiting import eventually
+from tests.support.wire import Cut
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -143,18 +144,84 @@ def test_more_idle_clients_than_descriptors_leave_room_for_backends_and_the_admi
     assert "cannot be reached" not in cramped.stderr
 
 
-def test_more_requests_than_descriptors_are_logged_and_the_gateway_recovers(cramped):
+def test_more_requests_than_descriptors_wait_and_leave_room_for_another_cell(cramped):
     clients = [cramped.connect() for _ in range(DESCRIPTORS * 2 // 3)]
     eventually(lambda: cramped.metric("cellgate_connections") == len(clients))
     for client in clients:
         client.send(request("/hang"))
-    eventually(lambda: cramped.access_log(status=503, reason="upstream_unavailable"))
-    eventually(lambda: "Too many open files); raise `ulimit -n`" in cramped.stderr)
+    eventually(lambda: cramped.in_flight() == DESCRIPTORS * 7 // 8 // 3)
     hang(cramped, DESCRIPTORS)
+    assert send_many([cramped] * 4, 5, host="other.test") == {OK: 20}
+    assert cramped.access_log(cell="acme", reason="overloaded") and "cannot be reached" not in cramped.stderr
     cramped.disconnect()
     eventually(lambda: cramped.ask().status == 200)
     eventually(lambda: has_let_go(cramped))
     assert send_many([cramped] * CROWD, 2) == {OK: 2 * CROWD}
+
+
+def stream_for_ever(upstream):
+    while upstream.read_request().target != "/events":
+        upstream.send(response(b""))
+    upstream.send(response(None, headers={"Content-Type": "text/event-stream", "Transfer-Encoding": "chunked"}))
+    upstream.read_request()
+
+
+@pytest.mark.parametrize("hogs", [1, 4])
+def test_cells_that_open_streams_without_end_leave_room_for_another(tmp_path, hogs):
+    names = [f"hog{number}" for number in range(hogs)]
+    with Backend(stream_for_ever) as backend:
+        cells = {name: cell(backend.upstream, f"{name}.test") for name in (*names, "other")}
+        with Cramped(tmp_path, {"cells": cells}) as gateway:
+            for name in names:
+                for _ in range(DESCRIPTORS):
+                    gateway.connect().send(request("/events", host=f"{name}.test"))
+            assert send_many([gateway] * 3, 5, host="other.test") == {OK: 15}
+            (client := gateway.connect()).send(request("/events", host="other.test"))
+            assert client.read_head().status == 200
+            assert all(gateway.metric("cellgate_streams", cell=name) for name in names)
+
+
+def test_idle_connections_to_backends_give_way_to_more_cells_than_descriptors(tmp_path, obliging):
+    names = [f"cell{number}" for number in range(DESCRIPTORS + 40)]
+    with Cramped(tmp_path, {"cells": {name: cell(obliging.upstream, f"{name}.test") for name in names}}) as gateway:
+        kept = gateway.connect()
+        assert {gateway.ask(host=f"{name}.test").status for name in names} == {200}
+        assert {kept.ask(host=f"{name}.test").status for name in names} == {200}
+
+
+def test_address_with_the_most_idle_connections_gives_way_first(serve, obliging):
+    gateway = serve({"acme": cell(obliging.upstream)}, server={"max_connections": 20})
+    assert (oldest := gateway.connect(source="127.0.0.2")).ask().status == 200
+    for _ in range(30):
+        assert gateway.connect().ask().status == 200
+    assert oldest.ask().status == 200
+
+
+def test_limit_for_each_address_spares_a_load_balancer_and_counts_the_clients_behind_it(serve, obliging):
+    server = {"max_connections_per_address": 3, "trusted_proxies": "127.0.0.9/32", "proxy_protocol": True}
+    gateway = serve({"acme": cell(obliging.upstream)}, server=server)
+
+    def is_served(source, behind=None):
+        client = gateway.connect(source=source)
+        with suppress(Cut, OSError):
+            client.send(f"PROXY {behind}\r\n".encode() if behind else b"")
+            return client.ask().status == 200
+        return False
+
+    first = [f"TCP4 192.0.2.{number} 192.0.2.9 1 2" for number in (1, 1, 1, 1, 2)]
+    assert [is_served(f"127.0.0.{number}") for number in (2, 2, 2, 2, 3)] == [True, True, True, False, True]
+    assert [is_served("127.0.0.9", header) for header in first] == [True, True, True, False, True]
+    assert all(is_served("127.0.0.9", "UNKNOWN") for _ in range(5))
+    eventually(lambda: "max_connections_per_address" in gateway.stderr)
+    gateway.disconnect()
+    eventually(lambda: has_let_go(gateway))
+    assert [is_served("127.0.0.2") for _ in range(4)] == [True, True, True, False]
+
+
+def test_cell_with_too_many_routes_gets_one_fault(cramped, obliging):
+    put(cramped.folder, "other", cell(obliging.upstream, "other.test", routes=[{"path": 1}] * 5001))
+    eventually(lambda: "routes: has 5,001 entries, and at most 5,000" in cramped.stderr)
+    assert cramped.stderr.count("routes") == 1 and cramped.ask(host="other.test").status == 200
 
 
 @contextmanager

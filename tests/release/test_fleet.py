@@ -100,6 +100,39 @@ def test_replicas_that_share_no_records_keys_sign_with_the_same_keys(release, to
     assert first["kid"] == second["kid"]
 
 
+def test_keys_are_sealed_only_once_the_release_has_left_the_store(release, today, valkey, obliging, tmp_path):
+    cells = {"acme": tenant(obliging, "acme", upstream=obliging.upstream | {"assertion": True})}
+    config = {"cells": cells, "store": valkey.table, "records": {"keys": tmp_path / "keys"}}
+
+    def kid(gateway):
+        assert ask(gateway, "acme").status == 200
+        return jwt.get_unverified_header(obliging.requests[-1].header("x-cell-assertion"))["kid"]
+
+    with today.gateway(tmp_path / "new", config) as new:
+        sealed = kid(new)
+        with release.gateway(tmp_path / "old", config) as old:
+            eventually(lambda: "a replica of the first release" in new.stderr)
+            assert kid(new) == (shared := kid(old)) != sealed
+        eventually(lambda: not valkey.client.exists("cellgate:documents:signing_keys"))
+        assert kid(new) == shared
+
+
+def test_what_either_revoked_or_lifted_stands_after_the_store_is_emptied(release, today, valkey, obliging, tmp_path):
+    config = {"cells": {"acme": tenant(obliging, "acme")}, "store": valkey.table, "admin": ADMIN}
+    with release.gateway(tmp_path / "old", config, ENV) as old, today.gateway(tmp_path / "new", config, ENV) as new:
+        api(new, "POST", "cells/acme/revocations", {"actor": "acme-user"})
+        api(old, "POST", "cells/acme/revocations", {"actor": "acme-boss"})
+        api(old, "DELETE", "cells/acme/revocations?actor=acme-user")
+        comes_to(new, "acme", (200, None))
+        comes_to(new, "acme", (403, "forbidden"), actor="boss")
+        valkey.client.flushall()
+        eventually(lambda: valkey.client.hlen("cellgate:documents:revocations.stamps") == 2)
+        assert [ask(one, "acme", actor=actor).status for one in (old, new) for actor in ("user", "boss")] == [
+            200,
+            403,
+        ] * 2
+
+
 def test_start_without_the_store_enforces_the_releases_copy_of_revocations(release, today, valkey, obliging, tmp_path):
     cells = {"acme": tenant(obliging, "acme"), "budgeted": tenant(obliging, "budgeted", quota={"budgets": "9 GB/day"})}
     config, copy = {"cells": cells, "store": valkey.table}, tmp_path / "state/revocations.json"

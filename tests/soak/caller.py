@@ -7,7 +7,7 @@ import secrets
 import time
 
 from tests.soak.backend import EVENTS, FRAME_BYTES, answer_to_frame, event, filler
-from tests.soak.fleet import CELLS
+from tests.soak.fleet import CELLS, REVOKED
 from tests.soak.verdict import CUT, Mismatch, Result
 from tests.support.client import Client, request
 from tests.support.websocket import OFFER
@@ -25,10 +25,11 @@ MIX = {
     "abandoned_upload": 2,
     "no_token": 4,
     "neighbours_token": 6,
+    "revoked_actor": 6,
     "closed_route": 4,
     "unknown_host": 3,
 }
-REFUSED = {"no_token", "neighbours_token", "closed_route", "unknown_host"}
+REFUSED = {"no_token", "neighbours_token", "revoked_actor", "closed_route", "unknown_host"}
 
 
 class Refused(Exception):
@@ -176,6 +177,10 @@ class Caller:
     def _neighbours_token(self):
         self._send(token=self._token(self._random.choice([name for name in CELLS if name != self._cell])))
         self._refusal("invalid_token")
+
+    def _revoked_actor(self):
+        self._send(token=self._fleet.jwt(self._cell, REVOKED))
+        self._refusal("forbidden")
 
     def _closed_route(self):
         self._send("/closed")

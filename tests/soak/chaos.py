@@ -26,7 +26,11 @@ class Chaos:
             self.reload_cells,
             self.kill_worker,
             self.rotate_keys,
+            self.empty_store,
             self.restart_valkey,
+            self.fail_over,
+            self.slow_store,
+            self.replace_replica,
             self.kill_backend,
             self.rotate_certificates,
             self.suspend_and_remove,
@@ -40,7 +44,7 @@ class Chaos:
 
     def kill_worker(self):
         replica = self._in_turn(self._fleet.replicas)
-        (victim,) = replica.workers() - set(self._fleet.spared_workers)
+        victim = max(replica.workers() - {self._fleet.spared_worker})
         os.kill(victim, signal.SIGSTOP)  # So that it accepts nothing between the list and its death.
         try:
             eventually(lambda: processes.is_stopped(victim))
@@ -54,10 +58,34 @@ class Chaos:
         self._fleet.rotate_keys()
 
     def restart_valkey(self):
+        """It is away for less than the gateways' patience."""
+        errors = self._total("cellgate_store_errors_total")
         with self._fleet.valkey.down():
-            self._metric("cellgate_store_up", 0)
-            time.sleep(1.5)
-        self._metric("cellgate_store_up", 1)
+            time.sleep(2)
+        assert self._total("cellgate_store_errors_total") > errors
+        patiently(self._fleet.standby.is_in_step)
+
+    def fail_over(self):
+        """The old primary stays up, read-only, and the address moves."""
+        fleet = self._fleet
+        fleet.valkey.client.execute_command("FAILOVER")
+        patiently(lambda: fleet.standby.client.info("replication")["role"] == "master")
+        fleet.store_address.target, fleet.valkey, fleet.standby = fleet.standby.port, fleet.standby, fleet.valkey
+        patiently(fleet.standby.is_in_step)
+
+    def empty_store(self):
+        losses = self._total("cellgate_store_rollbacks_total")
+        self._fleet.valkey.client.flushall()
+        self._verdict.emptied_at = time.monotonic()
+        patiently(lambda: self._total("cellgate_store_rollbacks_total") > losses)
+
+    def slow_store(self):
+        self._fleet.store_address.delay = 0.3
+        time.sleep(4)
+        self._fleet.store_address.delay = 0
+
+    def replace_replica(self):
+        assert self._fleet.replicas[1].replace().wait(40) == 0
 
     def kill_backend(self):
         name = self._in_turn(FRAGILE)
@@ -94,6 +122,9 @@ class Chaos:
 
     def _in_turn(self, choices):
         return choices[self.round % len(choices)]
+
+    def _total(self, name):
+        return sum(replica.metric(name) for replica in self._fleet.replicas)
 
     def _metric(self, name, value):
         for replica in self._fleet.replicas:

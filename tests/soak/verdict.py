@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import inf
 
 AS_ASKED, CUT = "as asked", "cut"
-_OWN_LIMITS = {"throttled": {"rate_limited"}, "budgeted": {"budget_exhausted", "store_unavailable"}}
+_OWN_LIMITS = {"throttled": {"rate_limited"}, "budgeted": {"budget_exhausted"}}
 _GRACE = 2  # Seconds for the last worker to notice that a disturbance is over.
 
 
@@ -38,6 +38,7 @@ class Verdict:
     def __init__(self):
         self.results = []
         self.kills = []  # When, and the connections that the worker held.
+        self.emptied_at = -inf  # When the store last lost all its data.
         self._disturbances = []
 
     @contextmanager

@@ -1,8 +1,27 @@
 from collections import Counter
+from contextlib import ExitStack
+from functools import cache
 
 import pytest
 
 from gateway.store.interface import Call
+from tests.support.engines import ALL_ENGINES, SERVERS, SqliteEngine, ValkeyEngine
+
+
+@pytest.fixture(scope="package")
+def servers(tmp_path_factory):
+    """Each kind is started once, because a cluster takes seconds to form."""
+    with ExitStack() as stack:
+        yield cache(lambda name: stack.enter_context(SERVERS[name](tmp_path_factory.mktemp(name))))
+
+
+@pytest.fixture(params=ALL_ENGINES)
+def engine(request, servers, tmp_path):
+    if request.param == "sqlite":
+        return SqliteEngine(tmp_path)
+    for client in set(servers(request.param).partitions().values()):
+        client.flushall()
+    return ValkeyEngine(servers(request.param), tmp_path)
 
 
 @pytest.fixture

@@ -7,12 +7,15 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from gateway.config import schema
-from gateway.store.redis import PREFIX, RedisStore
-from gateway.store.sqlite import FILE_NAME, SqliteStore
+from gateway.store.redis import RedisStore
+from gateway.store.sqlite import SqliteStore
+from gateway.store.sqlite_file import FILE_NAME
 from tests.support.config import Table
-from tests.support.valkey import PASSWORD, Valkey
+from tests.support.valkey import Valkey
+from tests.support.valkey_groups import Cluster, Sentinels
 
 ENGINES = ("sqlite", "valkey")
+ALL_ENGINES = (*ENGINES, "sentinel", "cluster")
 
 
 class SqliteEngine:
@@ -48,31 +51,41 @@ class SqliteEngine:
 
 
 class ValkeyEngine:
-    def __init__(self, server: Valkey, folder: Path) -> None:
+    def __init__(self, server: Valkey | Sentinels | Cluster, folder: Path) -> None:
         self._keys = folder / "keys"
-        self.frozen, self.down = server.frozen, server.down
-        self._server = server
-        self._client = server.client
+        self.server = server
+
+    def frozen(self):
+        return self.server.frozen()
+
+    def down(self):
+        return self.server.down()
 
     def tables(self, **server: object) -> Table:
-        return {"server": server, "store": self._server.table, "records": {"keys": self._keys}}
+        return {"server": server, "store": self.server.table, "records": {"keys": self._keys}}
 
     def connect(self) -> RedisStore:
-        return RedisStore(self._server.url, PASSWORD, schema.Store())
+        return RedisStore.of(schema.Store(**self.server.table))
 
     def age_holders(self, milliseconds: int) -> None:
         """The server's clock cannot be moved, so the holders' deadlines are."""
-        for holder in self._client.zrange(f"{PREFIX}holders", 0, -1):
-            self._client.zincrby(f"{PREFIX}holders", -milliseconds, holder)
+        for client, key in self._keys_like("*:holders"):
+            for holder in client.zrange(key, 0, -1):
+                client.zincrby(key, -milliseconds, holder)
 
     def set_format(self, number: int) -> None:
-        self._client.set(f"{PREFIX}format", number)
+        for prefix, client in self.server.partitions().items():
+            client.set(f"{prefix}format", number)
 
     def contents(self) -> object:
-        return {key: self._client.dump(key) for key in self._client.scan_iter()}
+        return {key: client.dump(key) for client, key in self._keys_like("*")}
+
+    def _keys_like(self, pattern: str):
+        return [(client, key) for client in set(self.server.partitions().values()) for key in client.scan_iter(pattern)]
 
 
 Engine = SqliteEngine | ValkeyEngine
+SERVERS = {"valkey": Valkey, "sentinel": Sentinels, "cluster": Cluster}
 
 
 @contextmanager
@@ -80,5 +93,5 @@ def empty_engine(name: str, folder: Path) -> Iterator[Engine]:
     if name == "sqlite":
         yield SqliteEngine(folder)
     else:
-        with Valkey(folder) as server:
+        with SERVERS[name](folder) as server:
             yield ValkeyEngine(server, folder)

@@ -57,19 +57,30 @@ class Gateway:
         assert self.stop() == 0, self.stderr
         assert "Traceback" not in self.stderr, self.stderr
 
-    def start(self, pipe: int | None = None) -> Self:
-        """Standard output goes to `pipe`, if one is given."""
+    def start(self, pipe: int | None = None, *, until: str = "/readyz", options: Sequence[str] = ()) -> Self:
+        """Standard output goes to `pipe`, if one is given. It returns once the admin port has a 200 at `until`."""
         with (self.folder / "stdout").open("ab") as stdout, (self.folder / "stderr").open("ab") as stderr:
+            command = [*self._command("serve"), *options]
             self.process = subprocess.Popen(
-                self._command("serve"), stdin=subprocess.DEVNULL, stdout=pipe or stdout, stderr=stderr, env=self.env
+                command, stdin=subprocess.DEVNULL, stdout=pipe or stdout, stderr=stderr, env=self.env
             )
         try:
-            eventually(lambda: self.process.poll() is not None or self._is_ready(), 2 * PATIENCE)
+            eventually(lambda: self.process.poll() is not None or self._answers(until), 2 * PATIENCE)
             assert self.process.poll() is None, self.stderr
         except BaseException:
             stop(self.process)
             raise
         return self
+
+    def replace(self) -> subprocess.Popen:
+        """Have a new process take over. Returns the old one, which is draining."""
+        old = self.process
+        self.start(options=["--replace"])
+        eventually(
+            lambda: self.process.poll() or f"process {self.process.pid} has taken over" in self.stderr, 2 * PATIENCE
+        )
+        assert self.process.poll() is None, self.stderr
+        return old
 
     def stop(self) -> int:
         """Close this gateway's clients, send SIGTERM and return the exit status."""
@@ -89,9 +100,10 @@ class Gateway:
     def frozen(self):
         return frozen(self.process)
 
-    def run(self, command: str) -> subprocess.CompletedProcess[str]:
+    def run(self, name: str, *options: str) -> subprocess.CompletedProcess[str]:
         """Run `check`, or a `serve` that is expected to give up, to its end."""
-        return subprocess.run(self._command(command), env=self.env, capture_output=True, text=True, timeout=PATIENCE)
+        command = [*self._command(name), *options]
+        return subprocess.run(command, env=self.env, capture_output=True, text=True, timeout=PATIENCE)
 
     def connect(self, **options: Any) -> Client:
         """A `Client` of the plain listener, or with `tls=` of the TLS one. It is closed after the test."""
@@ -145,9 +157,9 @@ class Gateway:
     def _command(self, name: str) -> list[str]:
         return [*self._python, "-m", "gateway", name, str(self.file)]
 
-    def _is_ready(self) -> bool:
+    def _answers(self, target: str) -> bool:
         try:
-            return self.admin("/readyz").status == 200
+            return self.admin(target).status == 200
         except (OSError, Cut):
             return False
 

@@ -9,9 +9,11 @@ from redis import Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from gateway.store.redis_topology import PREFIX
 from tests.support.config import Table
 from tests.support.ports import free_port
 from tests.support.programs import frozen, require_valkey, running
+from tests.support.waiting import eventually
 
 PASSWORD = "the-password-of-the-test-store"
 
@@ -19,7 +21,9 @@ PASSWORD = "the-password-of-the-test-store"
 class Valkey:
     """It keeps an append-only file, so what it has answered survives `kill`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *options: str, is_durable: bool = True) -> None:
+        folder.mkdir(exist_ok=True)
+        self._options = ["--appendonly", "yes" if is_durable else "no", *options]
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}/0"
         self.client = Redis("127.0.0.1", self.port, password=PASSWORD, retry=Retry(NoBackoff(), 0))
@@ -38,8 +42,19 @@ class Valkey:
 
     def start(self) -> None:
         command = [require_valkey(), "--bind", "127.0.0.1", "--port", str(self.port), "--requirepass", PASSWORD]
-        command += ["--save", "", "--appendonly", "yes", "--appendfsync", "no"]
+        command += ["--save", "", "--appendfsync", "no", "--masterauth", PASSWORD, "--repl-diskless-sync-delay", "0"]
+        command += self._options
         self._process = self._stack.enter_context(running(command, self._folder / "valkey.log", self._is_ready))
+
+    def partitions(self) -> dict[str, Redis]:
+        return {PREFIX: self.client}
+
+    def follow(self, primary: "Valkey") -> None:
+        self.client.replicaof("127.0.0.1", primary.port)
+        eventually(self.is_in_step)
+
+    def is_in_step(self) -> bool:
+        return self.client.info("replication").get("master_link_status") == "up"
 
     def kill(self) -> None:
         self._process.kill()

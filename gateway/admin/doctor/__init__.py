@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 from gateway.admin.doctor.check import Check, check_expiry
@@ -18,6 +19,8 @@ from gateway.config.redaction import scrub
 from gateway.config.schema import Server
 from gateway.config.tables import Table
 from gateway.errors import UserError
+from gateway.records.size_limit import eviction_warning
+from gateway.store.interface import StoreError
 
 MAX_AT_ONCE = 8  # Of one cell's providers and backends.
 TOTAL_SECONDS = 60
@@ -31,9 +34,12 @@ async def examine(cell_id: str, cell: Cell | None, cells: LiveCatalog, faults: S
         for subject, tls in (("upstream.cert and upstream.ca", cell.upstream_tls), ("tls.cert", cell.own_tls)):
             checks += [check_expiry(subject, tls.expires)] if tls else []
         checks += [_check_about(cell, name) for name in cell.settings.required_about]
+    with suppress(StoreError):
+        if warning := eviction_warning(await cells.store.memory()):
+            checks.append(Check("store", "maxmemory-policy", "warning", warning))
     return {
         "id": cell_id,
-        "passed": all(check.result in ("passed", "waived") for check in checks),
+        "passed": all(check.result in ("passed", "waived", "warning") for check in checks),
         "checks": [{name: scrub(text) for name, text in check._asdict().items()} for check in checks],
     }
 

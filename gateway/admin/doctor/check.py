@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from gateway.cells.report import EXPIRY_WARNING_DAYS
 
-Result = Literal["passed", "failed", "waived", "skipped"]
+Result = Literal["passed", "failed", "waived", "skipped", "warning"]
 
 
 class Check(NamedTuple):

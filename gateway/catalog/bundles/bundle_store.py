@@ -2,20 +2,19 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from gateway.catalog.bundles.format import HEADING, Bundle, verify
 from gateway.catalog.bundles.keys import spelled
 from gateway.errors import UserError
-from gateway.store.interface import Store, StoreError
+from gateway.store.documents import BUNDLES
+from gateway.store.interface import Document, StoreError
+from gateway.store.mirror import Mirror
 
 log = logging.getLogger(__name__)
 
-# By format and signer. So a replica never overwrites a bundle that it cannot judge, and the serial of a key that is no
-# longer pinned, however high, holds nobody back.
-BUNDLES = "bundles"
 _ATTEMPTS = 5
 
 
@@ -26,23 +25,23 @@ def _name(signer: str) -> str:
 class BundleStore:
     """Its methods raise StoreError."""
 
-    def __init__(self, store: Store, keys: Sequence[Ed25519PublicKey]) -> None:
-        self._store = store
+    def __init__(self, mirror: Mirror, keys: Sequence[Ed25519PublicKey]) -> None:
+        self._mirror = mirror
         self._keys = keys
         self._names = [_name(spelled(key)) for key in keys]
-        self._version = ""
+        self._documents: Mapping[str, Document] = {}
         self._latest: Bundle | None = None
 
     async def latest(self) -> Bundle | None:
-        version = (await self._store.versions()).get(BUNDLES, "")
-        if version != self._version:
+        await self._mirror.refresh()
+        if (documents := self._mirror.documents(BUNDLES)) is not self._documents:
             found = []
-            for document in (await self._store.read(BUNDLES, self._names)).values():
+            for document in filter(None, map(documents.get, self._names)):
                 try:
                     found.append(await asyncio.to_thread(verify, document.text, self._keys))
                 except UserError as error:
                     log.error("the bundle in the store is ignored: %s", error)
-            self._latest, self._version = max(found, key=lambda one: one.serial, default=None), version
+            self._latest, self._documents = max(found, key=lambda one: one.serial, default=None), documents
         return self._latest
 
     async def offer(self, bundle: Bundle) -> Bundle:
@@ -51,7 +50,7 @@ class BundleStore:
             if (kept := await self.latest()) and kept.serial >= bundle.serial:
                 return kept
             texts: dict[str, str | None] = {**dict.fromkeys(self._names), _name(bundle.signer): bundle.text}
-            if version := await self._store.write(BUNDLES, texts, self._version):
-                self._latest, self._version = bundle, version
+            if await self._mirror.write(BUNDLES, texts, self._documents):
+                self._latest, self._documents = bundle, self._mirror.documents(BUNDLES)
                 return bundle
         raise StoreError("other replicas keep changing the bundle in the store")

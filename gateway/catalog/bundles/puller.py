@@ -12,7 +12,8 @@ from gateway.catalog.bundles.source import BundleSource
 from gateway.catalog.definitions import Supplied
 from gateway.config.inputs import signature
 from gateway.errors import UserError
-from gateway.store.interface import Store, StoreError
+from gateway.store.interface import StoreError
+from gateway.store.mirror import Mirror
 from gateway.telemetry.metrics import Readings
 
 log = logging.getLogger(__name__)
@@ -23,11 +24,11 @@ RETRY_SECONDS = 15
 
 class Puller:
     def __init__(
-        self, source: BundleSource, store: Store, apply: Callable[[Mapping[str, Supplied]], Awaitable[None]]
+        self, source: BundleSource, mirror: Mirror, apply: Callable[[Mapping[str, Supplied]], Awaitable[None]]
     ) -> None:
         self.has_read_store = asyncio.Event()  # Until then an old bundle could pass for a new one.
         self._source = source
-        self._store = BundleStore(store, source.keys)
+        self._store = BundleStore(mirror, source.keys)
         self._apply = apply
         self._bundle: Bundle | None = None
         self._lock = asyncio.Lock()

@@ -72,8 +72,8 @@ class DryRun:
     @classmethod
     async def build(cls, catalog: Catalog, stored: StoreView, out: Transcript) -> Self:
         out.say("store", stored.status, False if stored.is_down else None)
-        live = LiveCatalog(catalog, stored.store)
-        await live.start(await _bundled(catalog, stored, out))
+        live = stored.live(catalog)
+        await live.start(await _bundled(catalog, live, out))
         if not live.has_read_store.is_set():
             raise interface.StoreError(f"the store at {stored.store} stopped answering; try again")
         if faults := catalog.all_faults:
@@ -123,6 +123,8 @@ class DryRun:
         run()
         while isinstance(outcome := outcomes.pop(), Wait):
             patience = give_up.setdefault(outcome.queue, time.monotonic() + outcome.patience) - time.monotonic()
+            if self.stored.is_down and self._table.backlog(outcome.queue):
+                return outcome.otherwise
             if patience > 0 and self._table.backlog(outcome.queue):
                 await self._lease()
                 run()
@@ -138,7 +140,9 @@ class DryRun:
         keys = [one.key for one in call.asks if one.kind == interface.Kind.BUDGET]
         taken = await self.stored.store.budgets_taken(keys)
         now = int(time.time() * 1000)
-        grants = [rules.settle(ask, taken.get(ask.key), call.holder, [call.holder], now).grant for ask in call.asks]
+        grants = [
+            rules.settle(ask, taken.get(ask.key), call.holder, [call.holder], now, False).grant for ask in call.asks
+        ]
         self._table.answered(interface.CallResult(now, 1, False, grants, []), time.monotonic())
 
 
@@ -146,14 +150,14 @@ async def _no_api(request: Request) -> LocalReply:
     raise NotImplementedError("a dry run stops at the call")
 
 
-async def _bundled(catalog: Catalog, stored: StoreView, out: Transcript) -> Mapping[str, Supplied]:
+async def _bundled(catalog: Catalog, live: LiveCatalog, out: Transcript) -> Mapping[str, Supplied]:
     if catalog.settings.control_plane is None:
         return {}
     from gateway.catalog.bundles.bundle_store import BundleStore
     from gateway.catalog.bundles.source import build_source
 
     source = build_source(catalog.definitions.main, catalog.settings.control_plane)
-    if (bundle := await BundleStore(stored.store, source.keys).latest()) is None:
+    if (bundle := await BundleStore(live.mirror, source.keys).latest()) is None:
         out.say("bundle", "none was found in the store, so the control plane's cells are not known")
         return {}
     out.say("bundle", f"serial {bundle.serial}, from the store")

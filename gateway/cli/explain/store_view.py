@@ -4,11 +4,17 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple, cast
 
+from gateway.catalog.catalog import Catalog
+from gateway.catalog.live import LiveCatalog
 from gateway.config.schema import Settings
+from gateway.records.keyrings import keyring_of
+from gateway.records.secrets import Secrets
+from gateway.records.vault import Vault
 from gateway.store.interface import Store, StoreError
+from gateway.store.mirror import Mirror
 from gateway.store.readonly import exists, store_to_read
 
-_READS = ("versions", "tags", "read", "budgets_taken")
+_READS = ("versions", "counts", "tags", "read", "budgets_taken")
 UNKNOWN = "registry cells, a stored bundle, revocations, stored keys and budgets' use are not known"
 
 
@@ -17,6 +23,10 @@ class StoreView(NamedTuple):
     status: str  # Where it was read from, or why it was not.
     is_read: bool = False
     is_down: bool = False  # As opposed to not yet made.
+
+    def live(self, catalog: Catalog) -> LiveCatalog:
+        vault = Vault(keyring_of(catalog.settings), self.store, lambda _: "", is_read_only=True)
+        return LiveCatalog(catalog, self.store, Mirror(self.store), Secrets(vault, catalog.settings))
 
 
 class _ReadOnlyStore:

@@ -3,12 +3,13 @@
 import asyncio
 import heapq
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from operator import itemgetter
 from time import monotonic
 from typing import Protocol
 
+from gateway.http.client import Client, network_of
+from gateway.proxy import shortage
 from gateway.proxy.exchange import Exchanges
 from gateway.telemetry.log import Throttle
 
@@ -16,9 +17,11 @@ log = logging.getLogger(__name__)
 
 _MIN_IDLE_SECONDS = 0.25  # A connection younger than this may have a request on its way.
 _WARNING_SECONDS = 60
+HAND_OVER_SECONDS = 2.0
 
 
 class Connection(Protocol):
+    client: Client
     deadline: float  # Its own, apart from those of its exchanges.
     idle_since: float
 
@@ -36,8 +39,26 @@ class Connections:
         self.exchanges = exchanges
         self.from_gateway = from_gateway  # A sidecar's are, and so carry the fields that no other client sends or sees.
         self.open: set[Connection] = set()
-        self.opening: dict[asyncio.Task[None], float] = {}  # Handshakes, and when each began.
+        self.opening: dict[asyncio.Task[None], tuple[float, str]] = {}  # Handshakes: when each began, and its peer.
+        self.is_handing_over = False  # Each reply is the last of its connection.
+        self._counted: dict[Connection, str] = {}
+        self._by_network: Counter[str] = Counter()
         self.warnings: dict[str, Throttle] = defaultdict(lambda: Throttle(_WARNING_SECONDS))  # By kind.
+
+    def count(self, connection: Connection, most: int) -> bool:
+        """Against the limit for its address, unless that is reached."""
+        if self._by_network[network := network_of(connection.client.peer)] >= most:
+            return False
+        self._by_network[network] += 1
+        self._counted[connection] = network
+        return True
+
+    def discard(self, connection: Connection) -> None:
+        self.open.discard(connection)
+        if self._counted and (network := self._counted.pop(connection, "")):
+            self._by_network[network] -= 1
+            if not self._by_network[network]:
+                del self._by_network[network]
 
     def expire(self, now: float) -> None:
         for connection in [one for one in self.open if one.deadline <= now]:
@@ -47,15 +68,32 @@ class Connections:
                 log.exception("a time-out met a fault in the gateway")
                 connection.drop()
 
-    def close_longest_idle(self, now: float) -> bool:
-        """Make room for new connections. Returns whether there was any to close."""
-        idle: list[tuple[float, Callable[[], object]]] = [(since, task.cancel) for task, since in self.opening.items()]
-        idle += [(one.idle_since, one.drop) for one in self.open if one.is_idle()]
-        oldest = heapq.nsmallest(1 + len(idle) // 100, idle, key=itemgetter(0))
-        closers = [close for since, close in oldest if now - since >= _MIN_IDLE_SECONDS]
-        for close in closers:
+    def make_room(self, for_descriptors: bool) -> bool:
+        """For a new connection, at the least cost to others. Returns whether anything was closed."""
+        return (
+            (for_descriptors and shortage.close_idle_backends(self.exchanges.cells))
+            or self._close_idle(monotonic())
+            or shortage.shed_largest_cell(self.exchanges, may_cut=for_descriptors)
+        )
+
+    def _close_idle(self, now: float) -> bool:
+        """The longest idle of the peer that has the most."""
+        idle: list[tuple[float, str, Callable[[], object]]] = [
+            (since, peer, task.cancel) for task, (since, peer) in self.opening.items()
+        ]
+        idle += [(one.idle_since, one.client.peer, one.drop) for one in self.open if one.is_idle()]
+        counts = Counter(peer for _, peer, _ in idle)
+        ripe = [one for one in idle if now - one[0] >= _MIN_IDLE_SECONDS]
+        for _, _, close in heapq.nsmallest(1 + len(idle) // 100, ripe, key=lambda one: (-counts[one[1]], one[0])):
             close()
-        return bool(closers)
+        return bool(ripe)
+
+    async def hand_over(self) -> None:
+        """Closing an idle connection could fail a request that is on its way. So busy clients are told to reconnect."""
+        self.is_handing_over = True
+        give_up = monotonic() + HAND_OVER_SECONDS
+        while (self.open or self.opening) and monotonic() < give_up:
+            await asyncio.sleep(0.02)
 
     async def drain(self, patience: float) -> None:
         for task in self.opening:

@@ -43,7 +43,7 @@ class Http1Downstream(DownstreamStream):
         self._exchanges = connections.exchanges
         self._settings = settings = connections.exchanges.cells.settings
         self._writes = connections.exchanges.cells.writes
-        self._client = client
+        self.client = client
         self.idle_since = monotonic()
         # A gateway may pool a connection unused.
         self.deadline = self.idle_since + (
@@ -69,7 +69,7 @@ class Http1Downstream(DownstreamStream):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._client.certificate = transport.get_extra_info("peercert")
+        self.client.certificate = transport.get_extra_info("peercert")
         self._connections.open.add(self)
         resets.watch(self._transport, keeps_input=False)
 
@@ -94,7 +94,7 @@ class Http1Downstream(DownstreamStream):
 
     def connection_lost(self, exc: Exception | None) -> None:
         """A half-close ends here too: it cannot be told from a client that has gone."""
-        self._connections.open.discard(self)
+        self._connections.discard(self)
         self._is_last = True
         self._backlog.clear()
         if self._exchange is not None:
@@ -132,8 +132,8 @@ class Http1Downstream(DownstreamStream):
                 self.deadline = monotonic() + self._settings.head_timeout
             return
         head, rest = found
-        self._head, self.deadline = head, inf
-        self._exchange = exchange = Exchange(self._exchanges, self, Request(head, self._client))
+        self._head, self.deadline, self._is_last = head, inf, self._connections.is_handing_over
+        self._exchange = exchange = Exchange(self._exchanges, self, Request(head, self.client))
         content = b""
         if head.length:
             self._owes_continue = head.expects_continue
@@ -192,7 +192,7 @@ class Http1Downstream(DownstreamStream):
 
     def _refuse_head(self, refusal: Refusal) -> None:
         self._is_last = True  # Where the next request would begin is unknown.
-        self._exchange = Exchange(self._exchanges, self, Request(NO_HEAD, self._client))
+        self._exchange = Exchange(self._exchanges, self, Request(NO_HEAD, self.client))
         self._exchange.refuse(refusal)
 
     # What the exchange asks of us.
@@ -298,7 +298,7 @@ class Http1Downstream(DownstreamStream):
         self.flush()
         if self._transport.is_closing() or self._transport.get_write_buffer_size():
             if self._transport.get_write_buffer_size():
-                text = f"{self._client.peer} did not read its replies, and its connection is closed"
+                text = f"{self.client.peer} did not read its replies, and its connection is closed"
                 self._connections.warnings["unread"].warn(text)
             self.drop()
         elif self._reader.heads.started and not self._is_last:

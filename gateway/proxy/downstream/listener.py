@@ -9,11 +9,11 @@ from typing import cast
 import aiofastnet
 
 from gateway.http import proxy_protocol
-from gateway.http.client import Client, network_of
+from gateway.http.client import Client, network_of, within
 from gateway.http.errors import Malformed
+from gateway.proxy.descriptors import Reserve
 from gateway.proxy.downstream import hello
 from gateway.proxy.downstream.connections import Connections
-from gateway.proxy.downstream.descriptors import Reserve
 from gateway.proxy.downstream.handshakes import HandshakeQueue
 from gateway.proxy.downstream.http1 import Http1Downstream
 from gateway.proxy.upstream.dial import TLS_BUFFER_BYTES
@@ -47,7 +47,7 @@ class Listener:
         for turn in range(ACCEPTS_PER_TURN):
             if len(connections.open) + len(connections.opening) >= self._cells.settings.max_connections:
                 if turn == 0:  # Only then is somebody known to be waiting.
-                    self._make_room("server.max_connections is reached")
+                    self._make_room("server.max_connections is reached", for_descriptors=False)
                 return
             if self._reserve.is_all_that_is_left(self._socket):
                 if turn == 0:
@@ -61,15 +61,13 @@ class Listener:
                 return
             self._reserve.note(connection.fileno())
             task = self._loop.create_task(self._open(connection, peer[0]))
-            connections.opening[task] = monotonic()
+            connections.opening[task] = monotonic(), peer[0].removeprefix("::ffff:")
             task.add_done_callback(connections.opening.pop)
 
-    def _make_room(self, why: str) -> None:
+    def _make_room(self, why: str, *, for_descriptors: bool = True) -> None:
         self._connections.warnings[why].warn(f"{why}: the longest idle connections are closed, and new ones wait")
         self._loop.remove_reader(self._socket.fileno())
-        self._loop.call_later(
-            0.001 if self._connections.close_longest_idle(monotonic()) else REST_SECONDS, self._listen
-        )
+        self._loop.call_later(0.001 if self._connections.make_room(for_descriptors) else REST_SECONDS, self._listen)
 
     async def _client_behind(self, connection: socket.socket, balancer: Client) -> Client:
         """Read the PROXY header, and not a byte beyond it. Raises OSError."""
@@ -88,36 +86,46 @@ class Listener:
         return Client(header.source, scheme, self._cells.settings.trusted_proxies)
 
     async def _open(self, connection: socket.socket, peer: str) -> None:
-        cells, loop = self._cells, self._loop
-        client = Client(peer, b"https" if self._is_tls else b"http", cells.settings.trusted_proxies)
+        settings, connections, downstream = self._cells.settings, self._connections, None
+        client = Client(peer, b"https" if self._is_tls else b"http", settings.trusted_proxies)
         try:
             connection.setblocking(False)
-            if cells.settings.proxy_protocol and client.is_trusted:
-                async with asyncio.timeout(cells.settings.head_timeout):
+            if settings.proxy_protocol and client.is_trusted:
+                async with asyncio.timeout(settings.head_timeout):
                     client = await self._client_behind(connection, client)
-            downstream = cast(asyncio.Protocol, Http1Downstream(self._connections, client))
-            if not self._is_tls:
-                await aiofastnet.connect_accepted_socket(loop, lambda: downstream, connection)
-                return
-            async with asyncio.timeout(cells.settings.head_timeout):
-                await hello.wait_for_hello(
-                    connection
-                )  # Or a client could take its turns first, and use them all at once.
-                await self._handshakes.take_turn(network_of(client.peer))
-                owner = cells.index.owner(await hello.server_name(connection)) if cells.index.has_certificates else None
-                if (tls := (owner and owner.own_tls) or cells.default_tls) is None:
-                    raise ConnectionError("there is no certificate for this name")
-                await aiofastnet.connect_accepted_socket(
-                    loop,
-                    lambda: downstream,
-                    connection,
-                    ssl=tls.context,
-                    ssl_shutdown_timeout=cells.settings.keepalive_timeout,
-                    ssl_incoming_bio_size=TLS_BUFFER_BYTES,
-                    ssl_outgoing_bio_size=TLS_BUFFER_BYTES,
+            downstream = Http1Downstream(connections, client)
+            most = settings.max_connections_per_address
+            if most and not within(client.peer, settings.trusted_proxies) and not connections.count(downstream, most):
+                text = (
+                    f"{client.peer} has reached server.max_connections_per_address, so its new connections are closed"
                 )
-        except OSError:
+                connections.warnings["per_address"].warn(f"{text}; list a load balancer in server.trusted_proxies")
+                raise ConnectionError
+            await self._start_transport(connection, cast(asyncio.Protocol, downstream), client)
+        except BaseException as error:
             connection.close()
-        except asyncio.CancelledError:
-            connection.close()
-            raise
+            if downstream is not None and downstream not in connections.open:
+                connections.discard(downstream)
+            if not isinstance(error, OSError):
+                raise
+
+    async def _start_transport(self, connection: socket.socket, downstream: asyncio.Protocol, client: Client) -> None:
+        cells, loop = self._cells, self._loop
+        if not self._is_tls:
+            await aiofastnet.connect_accepted_socket(loop, lambda: downstream, connection)
+            return
+        async with asyncio.timeout(cells.settings.head_timeout):
+            await hello.wait_for_hello(connection)  # Or a client could take its turns first, and use them all at once.
+            await self._handshakes.take_turn(network_of(client.peer))
+            owner = cells.index.owner(await hello.server_name(connection)) if cells.index.has_certificates else None
+            if (tls := (owner and owner.own_tls) or cells.default_tls) is None:
+                raise ConnectionError("there is no certificate for this name")
+            await aiofastnet.connect_accepted_socket(
+                loop,
+                lambda: downstream,
+                connection,
+                ssl=tls.context,
+                ssl_shutdown_timeout=cells.settings.keepalive_timeout,
+                ssl_incoming_bio_size=TLS_BUFFER_BYTES,
+                ssl_outgoing_bio_size=TLS_BUFFER_BYTES,
+            )

@@ -5,6 +5,7 @@ import errno
 import socket
 import ssl
 from collections import OrderedDict
+from collections.abc import Callable
 from time import monotonic
 from typing import cast
 
@@ -12,6 +13,7 @@ import aiofastnet
 
 from gateway.http.request import Limits
 from gateway.proxy import resets
+from gateway.proxy.descriptors import first_reserved
 from gateway.proxy.upstream.endpoint import Endpoint
 from gateway.proxy.upstream.http1 import Http1Upstream
 from gateway.proxy.write_batch import WriteBatch
@@ -24,6 +26,9 @@ EVICTION_GAP_SECONDS = 300  # So other cells can cost one backend a handshake on
 
 class Dialer:
     def __init__(self, limits: Limits, writes: WriteBatch) -> None:
+        self.make_room: Callable[[], bool] = lambda: False  # Frees some descriptors soon, or says that it cannot.
+        self._first_reserved = first_reserved()
+        self._rested_at = 0.0
         self._limits = limits
         self._writes = writes
         self._dialled: OrderedDict[Endpoint, None] = OrderedDict()  # The latest is last.
@@ -33,7 +38,7 @@ class Dialer:
         loop, upstream = asyncio.get_running_loop(), Http1Upstream(endpoint, self._limits, self._writes)
         protocol = cast(asyncio.Protocol, upstream)
         async with asyncio.timeout(patience):
-            connected = await _connect(endpoint, patience)
+            connected = await self._connect(endpoint, patience)
             try:
                 first = asyncio.Protocol() if endpoint.tls else protocol
                 wire, _ = await aiofastnet.create_connection(loop, lambda: first, sock=connected)
@@ -75,24 +80,36 @@ class Dialer:
             else:
                 oldest.evicted_at = now
 
+    async def _connect(self, endpoint: Endpoint, patience: float) -> socket.socket:
+        addresses, error = await endpoint.addresses(), OSError("the name has no address")
+        for family, address in addresses:
+            attempt = None
+            try:
+                attempt = await self._new_socket(family)
+                async with asyncio.timeout(patience / len(addresses)):  # A silent one must not use up the others' time.
+                    await aiofastnet.sock_connect(asyncio.get_running_loop(), attempt, address)
+                return attempt
+            except BaseException as failure:
+                if attempt is not None:
+                    attempt.close()
+                if not isinstance(failure, OSError):
+                    raise
+                error = failure
+        raise error
 
-async def _connect(endpoint: Endpoint, patience: float) -> socket.socket:
-    addresses, error = await endpoint.addresses(), OSError("the name has no address")
-    for family, address in addresses:
-        attempt = None
-        try:
-            attempt = socket.socket(family, socket.SOCK_STREAM)
-            attempt.setblocking(False)
-            async with asyncio.timeout(patience / len(addresses)):  # A silent address must not use up the others' time.
-                await aiofastnet.sock_connect(asyncio.get_running_loop(), attempt, address)
-            return attempt
-        except BaseException as failure:
-            if attempt is not None:
-                attempt.close()
-            if not isinstance(failure, OSError):
-                raise
-            error = failure
-    raise error
+    async def _new_socket(self, family: socket.AddressFamily) -> socket.socket:
+        while True:
+            try:
+                new = socket.socket(family, socket.SOCK_STREAM)
+                break
+            except OSError as error:
+                if error.errno != errno.EMFILE or not self.make_room():
+                    raise
+            await asyncio.sleep(0.002)
+        new.setblocking(False)
+        if new.fileno() >= self._first_reserved and monotonic() > self._rested_at and not self.make_room():
+            self._rested_at = monotonic() + RECENT_SECONDS
+        return new
 
 
 def explain(fault: OSError) -> str:

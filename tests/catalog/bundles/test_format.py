@@ -6,6 +6,7 @@ from gateway.catalog.bundles import format
 from gateway.catalog.bundles.bundle_store import BUNDLES, BundleStore
 from gateway.catalog.definitions import Supplied
 from gateway.errors import UserError
+from gateway.store.mirror import Mirror
 
 UPSTREAM = {"url": "http://127.0.0.1:1"}
 
@@ -57,7 +58,7 @@ def test_bundle_that_no_gateway_would_read_is_not_signed(signer):
 
 async def test_store_keeps_the_latest_bundle_of_the_pinned_keys(engine, signer, other_signer):
     def bundle_store(*signers):
-        return BundleStore(store, [one.key.public_key() for one in signers])
+        return BundleStore(Mirror(store), [one.key.public_key() for one in signers])
 
     def bundle(by, serial, *ids):
         return verified(by.sign(serial, *ids, upstream=UPSTREAM), by)

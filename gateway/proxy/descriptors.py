@@ -1,4 +1,4 @@
-"""Keep the last file descriptors from clients, for backends, the store, the admin port and files."""
+"""How many file descriptors requests may take. The last are kept for backends, the store, the admin port and files."""
 
 import os
 import resource
@@ -10,12 +10,21 @@ MAX_RESERVED = 1024
 WARY_SECONDS = 60
 
 
+def first_reserved() -> int:
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return sys.maxsize if limit == resource.RLIM_INFINITY else limit - min(limit // 8, MAX_RESERVED)
+
+
+def room_for_requests() -> int:
+    """Each has two descriptors. The last third is for the cells that come while another has borrowed all the seats."""
+    return first_reserved() // 3
+
+
 class Reserve:
     """A new descriptor has the lowest free number, so a high one shows that all below it are taken."""
 
     def __init__(self) -> None:
-        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        self._first = sys.maxsize if limit == resource.RLIM_INFINITY else limit - min(limit // 8, MAX_RESERVED)
+        self._first = first_reserved()
         self._wary_until = 0.0
 
     def note(self, descriptor: int) -> bool:
