@@ -26,7 +26,8 @@ test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
 
 test-pure: $(VENV)/.dev
-	CELLGATE_PURE_PYTHON=1 $(BIN)/pytest --numprocesses 2 tests/http tests/proxy tests/sidecar tests/cells $(ARGS)
+	CELLGATE_PURE_PYTHON=1 $(BIN)/pytest --numprocesses 2 \
+		$(addprefix tests/,http proxy sidecar cells auth admission isolation policy telemetry) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -31,6 +31,8 @@ def _usable_modules() -> tuple[set[str], str]:
             manifest = json.load(file)
         if changed := [source for source, then in manifest["sources"].items() if digest(source) != then]:
             return set(), f"{changed[0]} has changed since it was compiled"
+        if lost := set(manifest["libraries"]).difference(os.listdir(FOLDER)):
+            return set(), f"{min(lost)} is missing"
     except (OSError, ValueError, KeyError):
         return set(), "it was not compiled for this Python"
     return set(manifest["modules"]), ""

@@ -68,6 +68,11 @@ def test_build_that_was_cut_short_is_not_used(package):
     assert run(package, "-c", ASK).startswith("pure Python [True, True]")
 
 
+def test_build_that_has_lost_a_library_is_not_used(package):
+    (package / "_compiled" / f"hot__mypyc{compiled.SUFFIX}").unlink()
+    assert run(package, "-c", ASK).startswith("pure Python [True, True] 16384 hot__mypyc")
+
+
 def test_log_says_which_build_serves(serve, echo):
     gateway = serve({"acme": cell(echo.upstream)})
     eventually(lambda: f"({compiled.BUILD})" in gateway.stderr)

@@ -78,8 +78,10 @@ def main() -> None:
     folder = Path(sys.argv[1] if sys.argv[1:] else compiled.FOLDER).absolute()
     sources = {source: compiled.digest(source) for source in (*_with_imports(MODULES), SCANNER)}
     modules = [_module_of(source) for source in (*MODULES, SCANNER)]
-    manifest = json.dumps({"modules": modules, "sources": sources, "mypy": version("mypy")})
-    if not (path := folder / compiled.MANIFEST).exists() or path.read_text() != manifest:
+    libraries = [name + compiled.SUFFIX for name in (*modules, "hot__mypyc")]
+    manifest = json.dumps({"modules": modules, "libraries": libraries, "sources": sources, "mypy": version("mypy")})
+    is_whole = all((folder / name).exists() for name in libraries)
+    if not (path := folder / compiled.MANIFEST).exists() or path.read_text() != manifest or not is_whole:
         build(folder, manifest)
 
 

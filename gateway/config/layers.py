@@ -19,6 +19,8 @@ from gateway.files import read_text
 T = TypeVar("T")
 
 _has_time = re.compile(r"-\d\d[Tt ]\d\d:").search
+# rtoml bounds the length of a dotted key and the depth of inline tables, but the two together overflow its stack.
+_has_long_key = re.compile(r"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*){8}""").search
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +68,7 @@ def blame(layers: Sequence[Layer], key: Key, text: str) -> Fault:
 def parse_toml(text: str) -> Table:
     """Raises ValueError. rtoml is ten times as fast as tomllib, whose errors are the clearer."""
     try:
-        table: object = rtoml.loads(text)
+        table: object = None if "{" in text and _has_long_key(text) else rtoml.loads(text)
     except ValueError:
         table = None
     if isinstance(table, dict):

@@ -285,7 +285,8 @@ class Exchange(UpstreamListener):
         """With no room among the streams, a reply that will end soon keeps its seat."""
         charges = self.charges
         charges.has_stream_seat = charges.state.limiter.trade_seat()
-        settings = charges.state.cell.settings  # They may have changed since the request was admitted.
+        cell = charges.state.cell  # It may have changed since the request was admitted, and its state not yet followed.
+        settings = self._exchanges.cells.index.cells.get(cell.id, cell).settings
         self._exchanges.streams[self] = cut_at = charges.actor.expires if settings.auth.close_expired_streams else inf
         if settings.state != "active":
             return suspended()

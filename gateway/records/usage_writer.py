@@ -2,7 +2,7 @@
 
 import asyncio
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
@@ -31,6 +31,7 @@ class UsageWriter:
         self._max_actors = max_actors
         self._epoch_of = epoch_of
         self._name, self._number = uuid.uuid4().hex[:16], 1
+        self._is_sent = False  # The next batch may have been stored already.
         self._rows: dict[UsageKey, dict[str, Amounts]] = {}
         self._sealed: list[tuple[UsageKey, str, Amounts]] = []  # The first are sent again until the store answers.
 
@@ -54,8 +55,13 @@ class UsageWriter:
                 self._sealed.sort(key=itemgetter(0, 1))
             batch = self._sealed[:ROWS_PER_CALL]
             rows = [(page, name, row) for (page, epoch), name, row in batch if epoch == self._epoch_of(page.cell)]
+            if len(rows) < len(batch) and not self._is_sent:
+                for (page, epoch), _, row in batch:
+                    if epoch != self._epoch_of(page.cell):
+                        self._unattribute(page, [row])
+            self._is_sent = True
             await self._ledger.add_usage(self._name, self._number, rows, self._max_actors)
-            self._number += 1
+            self._number, self._is_sent = self._number + 1, False
             self.waiting -= len(batch)
             del self._sealed[: len(batch)]
 
@@ -65,7 +71,8 @@ class UsageWriter:
         for key in list(islice(self._rows, ROWS_PER_CALL)):
             cell_id = key.page.cell
             if key.epoch != self._epoch_of(cell_id):
-                self._unattribute(key)
+                self.waiting -= len(gone := self._rows.pop(key))
+                self._unattribute(key.page, gone.values())
                 continue
             seal = await self._vault.seal_of(cell_id) if any(len(one) > 1 for one in self._rows[key]) else None
             rows = self._rows.pop(key)
@@ -77,11 +84,9 @@ class UsageWriter:
             if len(self._sealed) >= full:
                 break
 
-    def _unattribute(self, key: UsageKey) -> None:
+    def _unattribute(self, page: Page, rows: Iterable[Amounts]) -> None:
         """The cell has been erased. What its last requests cost was still spent, but not by the id's next owner."""
-        rows = self._rows.pop(key)
-        self.waiting -= len(rows)
-        total = [sum(column) for column in zip(*rows.values(), strict=True)]
+        total = [sum(column) for column in zip(*rows, strict=True)]
         for name, amount in zip(AMOUNTS, total, strict=True):
             self.unattributed[name] += amount
-        self.add(UsageKey(Page("", key.page.day), ""), {NOBODY: total})
+        self.add(UsageKey(Page("", page.day), ""), {NOBODY: total})

@@ -165,6 +165,26 @@ def test_suspension_closes_a_stream_that_begins_after_it(gateway, backend):
     assert client.read_reply().refusal == (403, "cell_suspended")
 
 
+def test_suspension_closes_a_stream_that_begins_in_the_middle_of_a_large_change(serve, backend):
+    cells = {f"c{number:04}": cell(backend.upstream, f"c{number}.test") for number in range(2000)}
+    gateway = serve(cells)
+    early, _ = begin_stream(gateway, backend, "c1998.test")
+    late, upstream = begin(gateway, backend, "c1999.test")
+    write_toml(gateway.file, gateway.config | {"defaults": {"state": "suspended"}})
+    with pytest.raises(Cut):
+        early.read_body(1)
+    upstream.send(STREAM)
+    assert late.read_reply().refusal == (403, "cell_suspended")
+
+
+@pytest.mark.parametrize("length", [7, 75])
+def test_file_that_is_nested_without_end_stops_no_other_cell(gateway, length):
+    (gateway.folder / f"cells/deep{length}.toml").write_text("a=" + ("{" + "a." * length + "a=") * 75 + "1" + "}" * 75)
+    await_log(gateway, f"cell deep{length} is skipped")
+    (gateway.folder / f"cells/deep{length}.toml").unlink()
+    await_log(gateway, f"cell deep{length} is removed")
+
+
 def test_removal_refuses_new_requests_and_gives_running_ones_until_the_deadline(gateway, backend):
     quick, quick_upstream = begin(gateway, backend, "removed.test")
     endless, _ = begin_stream(gateway, backend, "removed.test")

@@ -11,6 +11,7 @@ from gateway.records import audit_writer, queries
 from gateway.records.chain import AuditEvent
 from gateway.records.retention import trim
 from gateway.records.usage_buffer import UsageBuffer
+from gateway.records.usage_writer import ROWS_PER_CALL
 from gateway.store.documents import erasure_name
 from gateway.store.interface import StoreError
 from gateway.store.ledger import Append
@@ -200,6 +201,19 @@ async def test_what_waits_for_an_erased_cell_is_unattributed_and_makes_no_key(re
     assert recorder.usage.unattributed["usd"] == 5
     assert await recorder.ledger.chains() == []
     assert await recorder.vault.seal_of("acme", may_make=False) is None
+
+
+async def test_rows_that_were_sealed_before_an_erasure_are_unattributed_too(recorders):
+    recorder = await recorders()
+    for number in range(3 * ROWS_PER_CALL):
+        recorder.spend("acme", f"user{number}", requests=1)
+    replace_next_answer(recorder.ledger, "add_usage", lose)
+    with pytest.raises(StoreError):
+        await recorder.flush()
+    recorder.set_erasures({erasure_name("acme"): "later"})
+    await recorder.flush()
+    assert recorder.usage.unattributed["requests"] == 2 * ROWS_PER_CALL
+    assert sum((await recorder.requests()).values()) == 3 * ROWS_PER_CALL and not recorder.usage.waiting
 
 
 def test_day_long_flood_under_ever_new_names_leaves_few_entries_and_an_exact_count():
