@@ -95,8 +95,10 @@ class BudgetLease(Spendable):
         self.left += back + debt
         if not (debt or back or need or want or self._is_forgotten):
             return None
-        self._is_forgotten = False
-        return Ask(Kind.BUDGET, self.key, self.limit, back + debt, need, want, 0, self._window, self._known)
+        is_forgotten, self._is_forgotten = self._is_forgotten, False
+        return Ask(
+            Kind.BUDGET, self.key, self.limit, back + debt, need, want, 0, self._window, self._known, is_forgotten
+        )
 
     def must_restore(self) -> bool:
         self._is_forgotten = self._known > 0

@@ -30,6 +30,7 @@ class Schedule:
         self.is_late = False  # The call under way is slow, so a request that it is unlikely to help does not wait.
         self.is_stalled = False  # It has failed, or is too slow for a rate to wait on.
         self.stalled_at = 0.0
+        self.latency = 0.0  # Of the last call.
         self.is_down = False  # It has stayed so for longer than `patience`.
         self.due_at = -inf  # When to make the next call.
         self.on_due_sooner: Callable[[], None] = lambda: None  # Called when `due_at` moves earlier.
@@ -40,7 +41,7 @@ class Schedule:
     @property
     def period(self) -> float:
         """Between reviews. It grows with the fleet to limit the store's load, but a lease must move within two."""
-        return min(0.45, max(0.2, 0.07 * self.holders))
+        return max(min(0.45, max(0.2, 0.07 * self.holders)), min(1.0, 1.5 * self.latency))
 
     def list_for_review(self, lease: "Lease") -> None:
         if not lease.is_listed:
@@ -76,6 +77,7 @@ class Lease:
         self.missed = 0  # Cost of those refused for want of a lease since the last review.
         self.answered_at = self.reviewed_at = self.touched_at = self.contended_until = -inf
         self._short_since = inf
+        self._kept, self._kept_until = 0, -inf
 
     def judge(self, cost: int, now: float) -> Verdict:
         raise NotImplementedError
@@ -121,6 +123,10 @@ class Lease:
         """The store has gone back in time. Returns whether the next ask will tell it what it has forgotten."""
         return False
 
+    def keep(self, cost: int, now: float) -> None:
+        """A request waits for another lease. If this one went back meanwhile, it could wait for each in turn."""
+        self._kept, self._kept_until = cost, now + 2 * self.schedule.period
+
     def expect(self, cost: int, now: float) -> None:
         """A request waits for this lease."""
         self.unmet += cost
@@ -140,7 +146,7 @@ class Lease:
         schedule = self.schedule
         if self._short_since == inf or now - self.answered_at > 2 * schedule.period:
             return WAIT
-        if schedule.holders > 1 and not schedule.is_late and now - self._short_since < 3 * schedule.period:
+        if schedule.holders > 1 and now - self._short_since < 3 * schedule.period:
             return WAIT
         return self._miss(cost)
 
@@ -181,6 +187,9 @@ class Spendable(Lease):
         else:
             # Enough for two periods and a half, so that one late answer makes nobody wait.
             target = min(most, least + int(2.5 * max(self._pace, self._spent)))
+        if now < self._kept_until and not is_idle:
+            target = max(target, min(self.have, self._kept))
+            most = max(most, target)
         need, self.unmet = self.unmet, 0
         is_needed = not is_idle and self._latest > 0 and self._short_since < inf
         need = max(0, (need or int(is_needed)) - max(0, self.have))

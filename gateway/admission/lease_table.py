@@ -20,7 +20,7 @@ MAX_REVIEWS = 4096
 MAX_HELD = 20_000  # Past this many, the longest idle leases go back early.
 IDLE_SECONDS = 30
 HEARTBEAT_SECONDS = 0.8
-RESTORE_SECONDS = 1.5  # In which every other worker has called a store that went back, and told it what was spent.
+RESTORE_SECONDS = 1.2  # In which every other worker has called a store that went back, and told it what was spent.
 
 
 class LeaseTable:
@@ -30,7 +30,7 @@ class LeaseTable:
         self._leases: WeakValueDictionary[str, Lease] = WeakValueDictionary()
         self._in_review: deque[Lease] = deque()
         self._held: OrderedDict[Lease, None] = OrderedDict()  # The longest idle is first.
-        self._number = 0
+        self._number, self._called_at = 0, 0.0
         self._unrestored: set[Lease] = set()
         self._restoring_until = -inf
         self._pending: tuple[Call, list[Lease]] | None = None
@@ -55,7 +55,7 @@ class LeaseTable:
             asks = {lease: ask for lease, ask in asks.items() if not lease.is_void}
             is_restoring = bool(self._unrestored) or now < self._restoring_until
             self._unrestored = {lease for lease in self._unrestored if lease not in asks and not lease.is_void}
-            self._number += 1
+            self._number, self._called_at = self._number + 1, now
             is_last = is_last and not (self._held or self.schedule.listed)
             call = Call(self.holder, self._number, list(asks.values()), is_last, self._number - 1, is_restoring)
             self._pending = call, list(asks)
@@ -66,8 +66,9 @@ class LeaseTable:
         (call, leases), self._pending = self._pending, None
         schedule = self.schedule
         was_down, schedule.is_down, schedule.is_stalled, schedule.is_late = schedule.is_down, False, False, False
-        if answer.has_gone_back and schedule.holders > 1:
+        if (answer.has_gone_back or answer.has_reconnected) and schedule.holders > 1:
             self._restoring_until = now + RESTORE_SECONDS
+        schedule.latency = now - self._called_at
         schedule.holders, schedule.clock_offset = answer.holders, answer.now / 1000 - now
         if was_down or answer.has_gone_back or (answer.had_lapsed and call.number > 1):
             for lease in list(self._leases.values()):

@@ -154,6 +154,8 @@ class Limiter:
         for lease in short:
             lease.expect(cost, now)
         if self._quota.enforce:
+            for lease in account.leases if len(account.leases) > 1 else ():
+                lease.keep(cost, now)
             schedule = self._table.schedule
             otherwise = Refusal(
                 "store_unavailable", f"The {short[0].payer} limits cannot be checked now. Try again shortly."

@@ -20,7 +20,8 @@ class RateLease(Spendable):
         self._stamp = 0.0
         self._share = 0.0  # A third bucket, for what this worker admits by itself while the store is stalled.
         self._share_stamp = -inf
-        self._owed = 0.0  # What it drew from there beyond the rate, which the store is yet to be charged.
+        self._owed = 0.0  # What it drew from there, and the store is yet to be charged.
+        self._repaying = 0  # In the call under way. What the store cannot cover is forgiven.
         self._steady = 0.0  # The lesser demand of the last two periods. One burst says nothing of the next.
         self._is_dry = False
 
@@ -79,18 +80,17 @@ class RateLease(Spendable):
         return has_demand
 
     def ask(self, now: float, *, is_idle: bool = False) -> Ask | None:
-        self.have -= round(self._owed)
-        self._owed = 0.0
         self.unmet -= min(0, self.have)
         most, holders = self.limit + int(self._rate), self.schedule.holders
         if holders > 1:  # What lies idle here may be all that another worker's caller has left.
-            most = min(most, int(3 * self._steady + self._in_store(now) / (4 * holders)))
+            most = min(most, int(min(3 * self._steady, 1.25 * self._rate) + self._in_store(now) / (4 * holders)))
         back, need, want = self._plan(now, is_idle, min(16, self.limit // 20), most)
-        self.left += back
+        self._repaying, self._owed = round(self._owed), 0.0
+        self.left, need = self.left + back, need + self._repaying
         return Ask(Kind.RATE, self.key, self.limit, back, need, want, self._rate) if back or need or want else None
 
     def granted(self, ask: Ask, grant: Grant, now: float) -> None:
-        self.have = max(0, self.have + grant.amount)
+        self.have = max(0, self.have + max(0, grant.amount - self._repaying))
         self.left = grant.left
         self._is_dry = grant.amount < ask.need + ask.want and grant.left < 1 + self._rate * RETRY_SECONDS / 4
         self._note_answer(grant.amount < ask.need, now)
@@ -126,11 +126,13 @@ class RateLease(Spendable):
             share = self._share + accrued / parts
         else:
             share = most if self._in_store(now) >= self.limit else self._in_store(now) / parts
-        self._share, self._share_stamp, self._owed = min(share, most), now, max(0.0, self._owed - accrued)
-        drawn = cost - max(0, self.have)
+        self._share, self._share_stamp = min(share, most), now
+        if not is_divided:
+            self._owed = max(0.0, self._owed - accrued)
+        drawn = cost - self.have
         if self._share < drawn:
             return self._miss(0)
         self._share -= drawn
-        self._owed += (0 if is_divided else drawn) - min(0, self.have)
+        self._owed += 0 if schedule.is_down else drawn
         self.have = cost
         return FITS

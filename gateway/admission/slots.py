@@ -72,7 +72,8 @@ class SlotLease(Lease):
         return was_busy or self._held > self._level or self._must_restate
 
     def ask(self, now: float, *, is_idle: bool = False) -> Ask | None:
-        need = self.used if is_idle else max(self._demand, self._peak, self.used + self.unmet)
+        kept = int(now < self._kept_until)
+        need = self.used if is_idle else max(self._demand, self._peak, self.used + max(self.unmet, kept))
         need, is_waited_for, self.unmet = min(need, self.limit), self.unmet > 0, 0
         is_tight = is_idle or (now < self.contended_until and self.schedule.holders > 1)
         # While slots are scarce, all the workers together keep at most a twentieth of them unused.

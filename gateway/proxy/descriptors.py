@@ -10,9 +10,9 @@ MAX_RESERVED = 1024
 WARY_SECONDS = 60
 
 
-def first_reserved() -> int:
+def first_reserved(part: float = 1) -> int:
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return sys.maxsize if limit == resource.RLIM_INFINITY else limit - min(limit // 8, MAX_RESERVED)
+    return sys.maxsize if limit == resource.RLIM_INFINITY else limit - int(part * min(limit // 8, MAX_RESERVED))
 
 
 def room_for_requests() -> int:

@@ -54,7 +54,8 @@ class Ask(NamedTuple):
     want: int = 0
     rate: float = 0  # Tokens a second.
     window: tuple[int, int] = (0, 0)  # A budget's start and end.
-    known: int = 0  # How much of a budget was taken at the last answer, for a store that has forgotten it.
+    known: int = 0  # How much of a budget was taken at the last answer, for a store that has no record of it.
+    is_forgotten: bool = False  # The store has gone back in time, so its record is raised to `known`.
 
 
 class Grant(NamedTuple):
@@ -70,7 +71,7 @@ class Call(NamedTuple):
     asks: list[Ask]
     is_last: bool = False
     previous: int = 0  # The last number that was answered. A store that lacks it has gone back in time.
-    is_restoring: bool = False  # It has, so each budget is raised to `known`, and nothing is granted of it.
+    is_restoring: bool = False  # No budget is granted, since other holders may yet tell of more that was spent.
 
 
 class CallResult(NamedTuple):
@@ -79,8 +80,9 @@ class CallResult(NamedTuple):
     had_lapsed: bool  # The store took the caller for dead or did not know it, so it holds no slots.
     grants: list[Grant]
     wanted: list[str]  # Keys of which a holder got less than it needed, since the caller's last call.
-    has_gone_back: bool = False  # So this call was taken as restoring.
+    has_gone_back: bool = False  # So this call was taken as restoring, and each of its budgets as forgotten.
     silent: Sequence[str] = ()  # Holders that this call was the first to take for dead.
+    has_reconnected: bool = False  # So it was taken as restoring too: only another holder may see what was lost.
 
 
 class Document(NamedTuple):

@@ -50,7 +50,7 @@ class RedisClient:
 
     def __init__(self, topology: Topology, connections: int) -> None:
         self.topology = topology
-        self._pool = topology.new_pool(connections)
+        self.pool = topology.new_pool(connections)
 
     async def layout(self) -> Layout:
         async with self._calling([]):
@@ -92,7 +92,7 @@ class RedisClient:
 
         async def send_to(address: Address) -> None:
             some = by_server[address]
-            for at, reply in zip(some, await self._pool.send(address, [commands[at][1] for at in some]), strict=True):
+            for at, reply in zip(some, await self.pool.send(address, [commands[at][1] for at in some]), strict=True):
                 replies[at] = reply
 
         if len(by_server) == 1:

@@ -30,6 +30,9 @@ class Settler:
         prefixes = [layout.prefix_of(ask.key) for ask in call.asks]
         for prefix, ask in zip(prefixes, call.asks, strict=True):
             parts.setdefault(prefix, []).append(ask)
+        is_connected = all([await self._client.pool.is_connected(one) for one in set(map(layout.address_of, parts))])
+        has_reconnected = call.previous > 0 and not is_connected
+        call = call._replace(is_restoring=call.is_restoring or has_reconnected)
         answered, scripts = self._answered[holder], []
         for prefix, asks in parts.items():
             keys = ["format", "holders", "wanted", f"memo:{holder}", *(f"lease:{ask.key}" for ask in asks)]
@@ -52,4 +55,5 @@ class Settler:
             [key for some in wanted for key in some],
             any(gone_back),
             dict(zip(parts, silent, strict=True)).get(layout.prefixes[0], []),
+            has_reconnected,
         )

@@ -26,11 +26,10 @@ class Pool:
     async def send(self, address: Address, commands: Sequence[Command]) -> list[Any]:
         """In one round trip. A command that is refused has a ResponseError as its reply. Raises RedisError, OSError."""
         async with self._turns[address]:
+            await self.is_connected(address)
             idle = self._idle[address]
             connection = idle.pop() if idle else self._url.connection(address)
             try:
-                if connection.is_connected and await _is_spoiled(connection):
-                    await connection.disconnect(nowait=True)
                 if not connection.is_connected:
                     async with asyncio.timeout(STEP_SECONDS):
                         await connection.connect()  # type: ignore[no-untyped-call]
@@ -45,6 +44,16 @@ class Pool:
             else:
                 await connection.disconnect(nowait=True)
             return replies
+
+    async def is_connected(self, address: Address) -> bool:
+        """Whether the next command will go on an old connection. Those that the server has closed are dropped."""
+        idle = self._idle[address]
+        while idle:
+            if not await _is_spoiled(connection := idle.pop()):
+                idle.append(connection)
+                return True
+            await connection.disconnect(nowait=True)
+        return False
 
     async def close(self) -> None:
         """Those in use close when they are done. The pool can be used again."""

@@ -56,8 +56,8 @@ def _budget(ask: Ask, record: Any, holders: int, now: int, is_restoring: bool) -
     if not start <= now < end:  # The holder's clock is off, or the window has just ended.
         return Outcome(record, record[0] if record else now, Grant(0, ask.limit), False)
     taken = record[1] if record and record[0] == end else ask.known
-    taken = max(0, min(MAX_AMOUNT, max(taken, ask.known if is_restoring else 0) - ask.held))
-    free = 0 if is_restoring else max(0, ask.limit - taken)  # Another holder may yet tell of more that was spent.
+    taken = max(0, min(MAX_AMOUNT, max(taken, ask.known if ask.is_forgotten else 0) - ask.held))
+    free = 0 if is_restoring else max(0, ask.limit - taken)
     amount = min(ask.need, free)
     amount += min(ask.want, (free - amount) // holders)
     # A debt that passes the limit voids the others' leases, so they must learn of it even if nobody needs more.

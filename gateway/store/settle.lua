@@ -65,10 +65,10 @@ local function slots(record, limit, held, need, want)
   return cjson.encode(others), next(others) and now + SLOTS_MS or now, held, min(held, usable), usable < need
 end
 
-local function budget(record, limit, held, need, want, _, window, known)
+local function budget(record, limit, held, need, want, _, window, known, is_forgotten)
   if now < window[1] or now >= window[2] then return nil, nil, 0, limit, false end
   local taken = record and record[1] == window[2] and record[2] or known
-  taken = max(0, min(MAX_AMOUNT, max(taken, is_restoring and known or 0) - held))
+  taken = max(0, min(MAX_AMOUNT, max(taken, (is_forgotten or has_gone_back) and known or 0) - held))
   local free = is_restoring and 0 or max(0, limit - taken)
   local amount = min(need, free)
   amount = amount + min(want, floor((free - amount) / holders))

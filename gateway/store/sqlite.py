@@ -217,8 +217,9 @@ class SqliteStore(Store):
         if call.number > number:
             grants = []
             for key, ask in zip(keys, call.asks, strict=True):
+                one = ask._replace(is_forgotten=True) if has_gone_back else ask
                 outcome = rules.settle(
-                    ask, records.get(key), call.holder, alive, now, call.is_restoring or has_gone_back
+                    one, records.get(key), call.holder, alive, now, call.is_restoring or has_gone_back
                 )
                 changes[key] = (to_json(outcome.record), outcome.expires)
                 grants.append(tuple(outcome.grant))

@@ -43,7 +43,7 @@ class Request:
         except Wait as wait:
             wait.queue.add(self)
             if self.wait is None:
-                self.wait = wait
+                self.wait = wait.with_traceback(None)
                 fleet.after(wait.patience, self._give_up)
             return
         except Refusal as refusal:

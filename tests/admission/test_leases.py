@@ -165,10 +165,10 @@ def test_slow_store_refuses_nobody_who_is_within_its_limits_and_exceeds_no_budge
 @pytest.mark.parametrize("workers", [1, 4])
 def test_slow_store_keeps_a_flood_near_its_rate_and_makes_it_wait_for_nothing(workers):
     with Fleet(workers, 0.4, rate="100/s") as fleet:
-        requests = fleet.offer(Random(1), 1000, 20)
+        onset, requests = fleet.offer(Random(1), 1000, 2), fleet.offer(Random(2), 1000, 20)
         fleet.run(1)
-    assert max(request.decided - request.arrived for request in requests) <= 0.25
-    assert 1700 <= admitted(requests) <= 3200
+    assert max(request.decided - request.arrived for request in onset + requests) <= 0.25
+    assert admitted(onset) <= workers * 300 and 1700 <= admitted(requests) <= 3000
 
 
 @pytest.mark.parametrize("rate", ["10/min", "10/s", "100/hour"])

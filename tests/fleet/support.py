@@ -1,21 +1,27 @@
 """Tenants, and what an operator does to them."""
 
+import json
+
 from tests.admin.support import api
 from tests.support.config import cell, static
-from tests.support.records import printed
+from tests.support.records import cellgate
 from tests.support.waiting import eventually
 
 FORBIDDEN = (403, "forbidden")
 ACTORS = ["ann", "bob", "cy", *(f"user-{number}" for number in range(40))]
 
 
+def token(actor="ann", name="acme"):
+    return f"token-of-{actor}-at-{name}"
+
+
 def tenant(backend, name="acme", **settings):
-    auth = static(**{actor: f"token-of-{actor}" for actor in ACTORS})
+    auth = static(**{actor: token(actor, name) for actor in ACTORS})
     return cell(backend.upstream, f"{name}.test", auth=auth, state="active") | settings
 
 
 def ask(gateway, actor="ann", name="acme", **parts):
-    return gateway.ask(host=f"{name}.test", token=f"token-of-{actor}", **parts).refusal
+    return gateway.ask(host=f"{name}.test", token=token(actor, name), **parts).refusal
 
 
 def do(gateway, method, path, table=None):
@@ -33,7 +39,10 @@ def lift(gateway, actor):
 
 
 def kinds_in(gateway, chain):
-    return [entry["kind"] for entry in printed(gateway.folder, "audit", "list", chain)["audit"]]
+    return [
+        entry["kind"]
+        for entry in map(json.loads, cellgate(gateway.folder, "audit", "export", chain).stdout.splitlines())
+    ]
 
 
 def wait_until_each_knows_of_the_other(replicas):

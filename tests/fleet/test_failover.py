@@ -10,7 +10,7 @@ import pytest
 
 from gateway.store.redis_topology import CLUSTER_SLOTS
 from tests.admin.support import ADMIN
-from tests.fleet.support import FORBIDDEN, ask, revoke, tenant, wait_until_each_knows_of_the_other
+from tests.fleet.support import FORBIDDEN, ask, revoke, tenant, token, wait_until_each_knows_of_the_other
 from tests.support.records import cellgate, printed
 from tests.support.relay import Relay
 from tests.support.traffic import OK
@@ -64,7 +64,7 @@ def traffic(serve, obliging, table, folder, *, may_lose_usage):
     assert cellgate(replicas[0].folder, "audit", "verify").returncode == 0
     replicas[0].start()
     for name in NAMES:
-        shown = replicas[0].ask("/.cellgate/whoami", host=f"{name}.test", token="token-of-ann").json()
+        shown = replicas[0].ask("/.cellgate/whoami", host=f"{name}.test", token=token(name=name)).json()
         (budget,) = shown["quota"]["budgets"]
         assert abs(budget["used"] - sent[name]) <= (0.04 * BUDGET if may_lose_usage else 0)
 

@@ -7,7 +7,7 @@ import pytest
 
 from gateway.records.size_limit import MIN_ENTRIES, level_for
 from tests.admin.support import ADMIN, api
-from tests.fleet.support import FORBIDDEN, ask, do, kinds_in, revoke, tenant
+from tests.fleet.support import FORBIDDEN, ask, do, kinds_in, revoke, tenant, token
 from tests.support.gateway import Gateway
 from tests.support.programs import missing
 from tests.support.records import cellgate, printed
@@ -32,8 +32,8 @@ def test_largest_chain_gives_way_to_the_total_size(engine, serve, obliging):
     cells = {name: tenant(obliging, name, receipts="all") for name in ("acme", "quiet")}
     tables = engine.tables()
     gateway = serve(cells, **tables | {"records": tables.get("records", {}) | {"max_size": "500 kB"}})
-    assert send_many([gateway], 150, host="quiet.test", token="token-of-ann") == {OK: 150}
-    assert send_many([gateway] * 2, 1000, token="token-of-ann") == {OK: 2000}
+    assert send_many([gateway], 150, host="quiet.test", token=token(name="quiet")) == {OK: 150}
+    assert send_many([gateway] * 2, 1000, token=token()) == {OK: 2000}
     eventually(lambda: gateway.metric("cellgate_audit_entries_trimmed_total") > 1000)
     found = lengths(gateway)
     assert found["quiet"] == 151 and 300 < found["acme"] < 1000
@@ -43,7 +43,7 @@ def test_largest_chain_gives_way_to_the_total_size(engine, serve, obliging):
 def test_receipts_do_not_fill_a_small_server(valkey, serve, obliging):
     gateway = serve({"acme": tenant(obliging, receipts="all")}, store=valkey.table)
     valkey.client.config_set("maxmemory", valkey.client.info("memory")["used_memory"] + 3 * MIB)
-    assert send_many([gateway] * 2, 4000, token="token-of-ann") == {OK: 8000}
+    assert send_many([gateway] * 2, 4000, token=token()) == {OK: 8000}
     eventually(
         lambda: (
             gateway.metric("cellgate_records_waiting") == 0 and gateway.metric("cellgate_audit_entries_trimmed_total")
@@ -59,7 +59,7 @@ def test_operator_can_do_everything_on_a_full_store(valkey, serve, obliging, tmp
     gateway = serve({"acme": acme}, **tables)
     for name in ("paused", "erased"):
         do(gateway, "PUT", f"/{name}", tenant(obliging, name))
-    assert send_many([gateway], 50, token="token-of-ann") == {OK: 50}
+    assert send_many([gateway], 50, token=token()) == {OK: 50}
     eventually(lambda: lengths(gateway)["acme"] == 51)
     valkey.client.set("another application's", bytes(8 * MIB))
     valkey.client.config_set("maxmemory", 6 * MIB)

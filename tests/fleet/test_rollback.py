@@ -6,7 +6,17 @@ import time
 import pytest
 
 from tests.admin.support import ADMIN, api
-from tests.fleet.support import FORBIDDEN, ask, do, kinds_in, lift, revoke, tenant, wait_until_each_knows_of_the_other
+from tests.fleet.support import (
+    FORBIDDEN,
+    ask,
+    do,
+    kinds_in,
+    lift,
+    revoke,
+    tenant,
+    token,
+    wait_until_each_knows_of_the_other,
+)
 from tests.support.records import cellgate, printed
 from tests.support.traffic import EXHAUSTED, NO_STORE, OK, send_many
 from tests.support.valkey import Valkey
@@ -111,17 +121,17 @@ def test_spent_budget_is_not_spent_again(forgetful, serve, obliging, loss):
     cells = {"acme": tenant(obliging, quota={"budgets": "30 requests/month"})}
     replicas = first, second = [serve(cells, store=forgetful.table) for _ in range(2)]
     wait_until_each_knows_of_the_other(replicas)
-    assert send_many(replicas, 3, token="token-of-ann") == {OK: 6}
+    assert send_many(replicas, 3, token=token()) == {OK: 6}
     if loss == "older":
         forgetful.client.save()
-    assert send_many([first], 14, token="token-of-ann") == {OK: 14}
+    assert send_many([first], 14, token=token()) == {OK: 14}
     if loss == "evicted":
         forgetful.client.delete(*forgetful.client.keys("cellgate:lease:*"))
     else:
         with forgetful.down():
             pass
     spender = first if loss == "evicted" else second
-    assert send_many([spender], 15, token="token-of-ann") == {OK: 10, EXHAUSTED: 5}
+    assert send_many([spender], 15, token=token()) == {OK: 10, EXHAUSTED: 5}
 
 
 def test_new_replica_is_not_ready_and_admits_nobody_until_it_knows_the_revocations(forgetful, replica, obliging, serve):
@@ -156,7 +166,7 @@ def test_copy_of_one_store_is_not_poured_into_another(forgetful, serve, obliging
     revoke(on_sqlite, "ann")
     on_sqlite.stop()
     moved = serve(cells, folder=tmp_path / "one", store=forgetful.table)
-    for text in (moved.stderr, moved.run("check").stderr):
+    for text in (moved.run("check").stderr, moved.stderr):
         assert "cellgate.db are no longer used" in text and "cellgate store backup" in text
     assert "holds a copy of another store" in moved.stderr
     assert ask(moved) == OK

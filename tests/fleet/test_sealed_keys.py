@@ -47,7 +47,8 @@ def test_keys_in_the_clear_are_sealed_once_the_replicas_share_a_keyring(valkey, 
     name = kid(alone, obliging)
     (public,) = alone.admin("/.cellgate/jwks.json").json()["keys"]
     assert ec.derive_private_key(private_numbers(valkey)[name], ec.SECP256R1()).public_key() == jwt.PyJWK(public).key
-    assert "not sealed" in alone.stderr and "not sealed" in alone.run("check").stderr
+    assert "not sealed" in alone.run("check").stderr
+    eventually(lambda: "not sealed" in alone.stderr)
     shared = serve(cells, store=valkey.table, records={"keys": alone.folder / "state/keys"})
     eventually(lambda: "another replica has not the key" in shared.stderr)
     assert kid(shared, obliging) == name
@@ -63,7 +64,7 @@ def test_replica_with_another_keyring_gets_new_keys_and_never_the_sealed_ones(va
     second = serve(cells, store=valkey.table, records={"keys": tmp_path / "other"})
     eventually(lambda: kid(first, obliging) == kid(second, obliging))
     assert list(private_numbers(valkey)) == [kid(first, obliging)] != [sealed]
-    assert "not sealed" in second.stderr
+    eventually(lambda: "not sealed" in second.stderr)
 
 
 def test_keyring_that_is_out_of_reach_does_not_unseal_the_fleet(valkey, serve, cells, obliging, tmp_path):

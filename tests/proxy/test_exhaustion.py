@@ -221,7 +221,7 @@ def test_limit_for_each_address_spares_a_load_balancer_and_counts_the_clients_be
 def test_cell_with_too_many_routes_gets_one_fault(cramped, obliging):
     put(cramped.folder, "other", cell(obliging.upstream, "other.test", routes=[{"path": 1}] * 5001))
     eventually(lambda: "routes: has 5,001 entries, and at most 5,000" in cramped.stderr)
-    assert cramped.stderr.count("routes") == 1 and cramped.ask(host="other.test").status == 200
+    assert cramped.stderr.count(": routes") == 1 and cramped.ask(host="other.test").status == 200
 
 
 @contextmanager

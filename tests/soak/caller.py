@@ -44,7 +44,7 @@ def expect(got, wanted):
 class Caller:
     def __init__(self, fleet, verdict, seed):
         self._fleet, self._verdict, self._random = fleet, verdict, random.Random(seed)
-        self._client = None
+        self._client, self._is_closed = None, False
 
     def run(self, stop, pause):
         due = time.monotonic() + self._random.uniform(0, pause)
@@ -71,7 +71,7 @@ class Caller:
         except Exception as error:
             result.outcome, result.detail = "wrong reply", repr(error)
         else:
-            if self._is_reusable:
+            if self._is_reusable and not self._is_closed:
                 return self._note(result)
         self._hang_up()
         return self._note(result)
@@ -109,6 +109,7 @@ class Caller:
     def _head(self, nonce, body=b"", status=200):
         """The head of a reply, once it is known to come from this cell's backend and to answer this request."""
         reply = self._client.read_head()
+        self._is_closed = reply.header("connection") == "close"
         if reply.header("content-type") == "application/problem+json":
             self._client.finish(reply)
             raise Refused(reply.refusal[1])
@@ -119,6 +120,7 @@ class Caller:
 
     def _refusal(self, reason):
         reply = self._client.read_reply()
+        self._is_closed = reply.header("connection") == "close"
         expect(reply.header("x-seen"), None)
         if reply.refusal[1] != reason:
             raise Refused(reply.refusal[1])
@@ -135,6 +137,8 @@ class Caller:
     def _pipeline(self):
         for nonce in [self._send(headers={"X-Size": 50}) for _ in range(3)]:
             expect(self._client.finish(self._head(nonce)), filler(nonce, 50))
+            if self._is_closed:
+                return
 
     def _upload(self):
         body = self._random.randbytes(self._random.randrange(300_000))

@@ -1,6 +1,5 @@
 """`cellgate store backup` and `store restore`"""
 
-import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,7 +9,7 @@ from gateway.store import backup
 from gateway.store.interface import StoreError
 from gateway.store.ledger import Append
 from tests.admin.support import ADMIN
-from tests.fleet.support import FORBIDDEN, ask, do, revoke, tenant
+from tests.fleet.support import FORBIDDEN, ask, do, revoke, tenant, token
 from tests.support.config import write_toml
 from tests.support.engines import SqliteEngine
 from tests.support.gateway import Gateway
@@ -118,13 +117,15 @@ async def test_restore_that_was_cut_short_keeps_gateways_off_and_can_be_run_agai
 
 async def test_chain_that_is_trimmed_past_the_reader_is_copied_without_a_gap(store, tmp_path):
     await store.ledger.append([Append("acme", 0, [f"entry {number}" for number in range(1, 1501)], 1)])
-    lines, trims = [], []
+    lines, entries = [], store.ledger.entries
 
-    def trim_once(what, count):
-        if what == "first audit entries" and not trims:
-            trims.append(asyncio.ensure_future(store.ledger.append([Append("acme", 1500, ["last"], 1200)])))
+    async def trim_first(chain, start, *others, **options):
+        if start == 501:
+            await store.ledger.append([Append("acme", 1500, ["last"], 1200)])
+        return await entries(chain, start, *others, **options)
 
-    await backup.dump(store, lambda line: lines.append(line.decode()), trim_once)
+    store.ledger.entries = trim_first
+    await backup.dump(store, lambda line: lines.append(line.decode()), lambda *_: None)
     copy = SqliteEngine(tmp_path / "copy").connect()
     await backup.load(copy, lines, "saved", backup.check(lines, "saved"), lambda *_: None)
     numbers = [number for number, _ in await copy.ledger.entries("acme", 0, 2000)]
@@ -135,7 +136,7 @@ async def test_chain_that_is_trimmed_past_the_reader_is_copied_without_a_gap(sto
 def test_backup_of_a_serving_gateway_has_whole_chains(serve, obliging, tmp_path):
     gateway = serve({"acme": tenant(obliging, receipts="all")}, records={"max_audit_entries": 1200})
     with ThreadPoolExecutor() as threads:
-        outcomes = threads.submit(send_for, [gateway] * 2, 4, 0, token="token-of-ann")
+        outcomes = threads.submit(send_for, [gateway] * 2, 4, 0, token=token())
         eventually(lambda: printed(gateway.folder, "usage")["usage"])
         assert cellgate(gateway.folder, "store", "backup", tmp_path / "saved").returncode == 0
         assert set(outcomes.result()) == {OK}

@@ -320,6 +320,7 @@ class Http1Downstream(DownstreamStream):
         transport, settings = self._transport, self._settings
         self._backlog.clear()
         self._linger_until = now + settings.linger_timeout
+        self.idle_since = 0.0  # No request can come, so it is the first to make room.
         self.deadline = now + (settings.keepalive_timeout if transport.get_write_buffer_size() else LINGER_SILENCE)
         if transport.is_closing():
             return

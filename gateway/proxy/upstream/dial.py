@@ -27,7 +27,7 @@ EVICTION_GAP_SECONDS = 300  # So other cells can cost one backend a handshake on
 class Dialer:
     def __init__(self, limits: Limits, writes: WriteBatch) -> None:
         self.make_room: Callable[[], bool] = lambda: False  # Frees some descriptors soon, or says that it cannot.
-        self._first_reserved = first_reserved()
+        self._first_reserved, self._last_resort = first_reserved(), first_reserved(0.5)
         self._rested_at = 0.0
         self._limits = limits
         self._writes = writes
@@ -98,18 +98,22 @@ class Dialer:
         raise error
 
     async def _new_socket(self, family: socket.AddressFamily) -> socket.socket:
+        """The first half of the reserve is used while room is being made, and the rest only if none can be."""
         while True:
             try:
                 new = socket.socket(family, socket.SOCK_STREAM)
-                break
             except OSError as error:
                 if error.errno != errno.EMFILE or not self.make_room():
                     raise
+            else:
+                is_short = new.fileno() >= self._first_reserved and monotonic() > self._rested_at
+                if is_short and not self.make_room():
+                    is_short, self._rested_at = False, monotonic() + RECENT_SECONDS
+                if not is_short or new.fileno() < self._last_resort:
+                    new.setblocking(False)
+                    return new
+                new.close()
             await asyncio.sleep(0.002)
-        new.setblocking(False)
-        if new.fileno() >= self._first_reserved and monotonic() > self._rested_at and not self.make_room():
-            self._rested_at = monotonic() + RECENT_SECONDS
-        return new
 
 
 def explain(fault: OSError) -> str:
