@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 STORE_POLL_SECONDS = 0.7
 SECRET_POLL_SECONDS = 5
 _CELLS_PER_TURN = 50
+_FAULTS_LOGGED = 20
 _OWNERS_PER_WRITE = 1000
 _WRITE_SECONDS = 1
 _FIRST_KEY_SECONDS = 6  # At the start, when nothing else waits for it.
@@ -383,8 +384,10 @@ def _log_entry(cell_id: str, old: Entry | None, new: Entry | None, *, is_start: 
     if new.definition.overrides and not (old and old.definition.overrides):
         log.warning("%s overrides cell %s from the %s", new.definition.layer.file, cell_id, new.definition.overrides)
     if new.faults and not (old and old.faults == new.faults):
-        for fault in new.faults:
+        for fault in new.faults[:_FAULTS_LOGGED]:
             log.error("%s; cell %s %s", fault, cell_id, "keeps its last good version" if new.cell else "is skipped")
+        if (more := len(new.faults) - _FAULTS_LOGGED) > 0:
+            log.error("cell %s has %d more faults, which `cellgate check` lists", cell_id, more)
         return True
     if new.cell and not new.faults and not is_start and not (old and old.cell is new.cell and not old.faults):
         log.info("cell %s is %s, and %s", cell_id, "changed" if old and old.cell else "added", new.cell.settings.state)

@@ -224,6 +224,12 @@ def test_cell_with_too_many_routes_gets_one_fault(cramped, obliging):
     assert cramped.stderr.count(": routes") == 1 and cramped.ask(host="other.test").status == 200
 
 
+def test_cell_with_thousands_of_faults_gets_a_few_lines_in_the_log(cramped, obliging):
+    put(cramped.folder, "other", cell(obliging.upstream, "other.test", allow_from=["nowhere"] * 3000))
+    eventually(lambda: "cell other has 2980 more faults" in cramped.stderr)
+    assert cramped.stderr.count("allow_from") == 20
+
+
 @contextmanager
 def no_descriptors(gateway):
     pid = gateway.process.pid
