@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,12 @@ from gateway.errors import UserError
 from gateway.files import read_text
 
 _RENEW = "renew it (`cellgate pki renew` renews those that Cellgate made)"
+
+
+class NotYetValid(UserError):
+    def __init__(self, text: str, starts: float) -> None:
+        super().__init__(text)
+        self.starts = starts
 
 
 Read = Callable[[Any], bytes]  # From a path to its PEM.
@@ -39,6 +46,20 @@ def read_certificates(path: str | Path, read: Read = read_pem) -> list[x509.Cert
         raise UserError(f"{path} holds no readable certificate; give a PEM file with BEGIN CERTIFICATE") from None
 
 
+def client_context() -> ssl.SSLContext:
+    """Python's default one is strict from 3.13 on, and so refuses a CA that plain `openssl req -x509` has made."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # The CA file may hold an intermediate.
+    return context
+
+
+@cache
+def system_context() -> ssl.SSLContext:
+    """It trusts the system's CAs. The first call blocks."""
+    (context := client_context()).load_default_certs()
+    return context
+
+
 def trust(context: ssl.SSLContext, ca: str | Path, read: Read = read_pem) -> float:
     """Trust the authorities in a file. Returns when the last of them expires."""
     authorities = read_certificates(ca, read)
@@ -57,7 +78,8 @@ def present(context: ssl.SSLContext, cert: str | Path, key: str | Path, read: Re
         raise UserError(f"the certificate in {cert} expired on {leaf.not_valid_after_utc:%Y-%m-%d}; {_RENEW}")
     if leaf.not_valid_before_utc > now:
         start = f"{leaf.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
-        raise UserError(f"the certificate in {cert} is not valid before {start}; check this machine's clock")
+        text = f"the certificate in {cert} is not valid before {start}; wait until then, or check this machine's clock"
+        raise NotYetValid(text, leaf.not_valid_before_utc.timestamp())
     _check_role(leaf, cert, server=context.protocol == ssl.PROTOCOL_TLS_SERVER)
 
     def no_password() -> str:

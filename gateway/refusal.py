@@ -6,6 +6,10 @@ from math import ceil
 
 import orjson
 
+from gateway import error_page
+
+MAX_SDK_WAIT = 60  # Model providers' SDKs sleep for as long as Retry-After says, unless they are told not to retry.
+
 STATUS = {
     "bad_request": 400,
     "missing_credential": 401,
@@ -48,7 +52,7 @@ class LocalReply(Exception):
         self.body = body
         self.ends_connection = False
 
-    def render(self, request_id: bytes) -> tuple[str, bytes, bytes]:
+    def render(self, request_id: bytes, *, for_browser: bool = False) -> tuple[str, bytes, bytes]:
         """The title, header lines and body."""
         return HTTPStatus(self.status).phrase, b"%bX-Request-Id: %b\r\n" % (self.fields, request_id), self.body
 
@@ -96,14 +100,16 @@ class Refusal(LocalReply):
     def __str__(self) -> str:
         return self.detail
 
-    def render(self, request_id: bytes) -> tuple[str, bytes, bytes]:
-        """The body is as in RFC 9457."""
+    def render(self, request_id: bytes, *, for_browser: bool = False) -> tuple[str, bytes, bytes]:
+        """The body is a page, or as in RFC 9457."""
         status, title, fields = self.status, _TITLES[self.status], self.fields
         if status == 401 or self.reason == "insufficient_scope":
             fields += self._challenges()
         elif status in (429, 503):
             fields += b"Retry-After: %d\r\n" % max(1, ceil(self.retry_after))
-        problem = {
+        if self.reason == "budget_exhausted" or self.retry_after > MAX_SDK_WAIT:
+            fields += b"X-Should-Retry: false\r\n"
+        problem: dict[str, object] = {
             "status": status,
             "title": title,
             "detail": self.detail,
@@ -111,9 +117,10 @@ class Refusal(LocalReply):
             "request_id": request_id.decode(),
             **(self.members or {}),
         }
-        fields += b"Content-Type: application/problem+json\r\nCache-Control: no-store\r\nX-Request-Id: %b\r\n" % (
-            request_id
-        )
+        fields += error_page.FIELDS if for_browser else b"Content-Type: application/problem+json\r\n"
+        fields += b"Cache-Control: no-store\r\nX-Request-Id: %b\r\n" % request_id
+        if for_browser:
+            return title, fields, error_page.page_of(problem)
         return title, fields, orjson.dumps(problem, option=orjson.OPT_APPEND_NEWLINE)
 
     def _challenges(self) -> bytes:

@@ -26,6 +26,7 @@ HOT = """
     proxy/request proxy/reserved proxy/request_log proxy/stream proxy/write_batch
     proxy/downstream/connections proxy/downstream/http1
     proxy/upstream/backends proxy/upstream/balancer proxy/upstream/endpoint proxy/upstream/http1 proxy/upstream/probe
+    proxy/upstream/addresses proxy/upstream/reuse
 """
 MODULES = [f"{name}.py" for name in HOT.split()]
 # A wheel is built with none of the dependencies installed. Every build ignores them, so that all come out alike.

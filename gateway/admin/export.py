@@ -10,7 +10,7 @@ from gateway.config.schema import Edge, Settings
 from gateway.config.sources import cell_table
 from gateway.config.tables import Table
 
-_NOT_EXPORTED = ("cells_dir", "state_dir", "workers")  # They describe the shared gateway.
+_NOT_EXPORTED = ("cells_dir", "state_dir", "workers", "outbound_proxy")  # They describe the shared gateway.
 
 
 def standalone(cell: Cell, settings: Settings, edges: Mapping[str, Edge]) -> Table:

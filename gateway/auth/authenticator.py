@@ -64,7 +64,7 @@ class Authenticator:
                     continue
                 token = value[7:].lstrip()
                 key = sha256(token).digest()
-            elif token := places.find(head, place, self.config.origins):
+            elif token := places.find(head, place, self.config.origins, peer):
                 digest = blake2s(token, key=_PEPPER) if place == "basic" else sha256(token)
                 key = digest.digest() + place.encode()  # A token that is good in one place need not be in another.
             else:

@@ -3,25 +3,32 @@
 import asyncio
 import ssl
 from codecs import BOM_UTF8
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from urllib.parse import urljoin, urlsplit
 
 import aiohttp
 import orjson
-from yarl import URL
 
+from gateway import outbound
 from gateway.auth.jwks import PublicKey, parse_keys
 from gateway.config.values import is_loopback, shown
 from gateway.errors import UserError
 from gateway.files import read_text
+from gateway.http import origins
 
-FETCH_SECONDS = 5  # For each document, redirects aside.
+FETCH_SECONDS = 5  # For each document.
 MAX_DOCUMENT_BYTES = 1024 * 1024
 _MAX_REDIRECTS = 3
+OPENID_PATH = "/.well-known/openid-configuration"
+_OAUTH_PATH = "/.well-known/oauth-authorization-server"
 _ACCEPT = "application/json, application/jwk-set+json, */*;q=0.1"
+
+
+class NotThere(UserError):
+    """The server answered, and has no such document."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,56 +79,74 @@ async def fetch_keys(source: KeySource) -> tuple[PublicKey, ...]:
     """Raises UserError with the cause."""
     check = partial(check_url, allow_http=source.allow_http)
     token = source.bearer_file and (await asyncio.to_thread(read_text, source.bearer_file)).strip()
-    async with fetching(FETCH_SECONDS, _ACCEPT) as session:
-        fetch = partial(get, session, check=check, context=source.context, limit=MAX_DOCUMENT_BYTES, token=token)
-        document = await fetch(source.url)
-        if source.issuers:
-            document = await fetch(_keys_url(document.removeprefix(BOM_UTF8), source))
-    return parse_keys(document.removeprefix(BOM_UTF8))
+
+    async def fetch(url: str) -> bytes:
+        document = await get(url, check, source.context, MAX_DOCUMENT_BYTES, token, FETCH_SECONDS, _ACCEPT)
+        return document.removeprefix(BOM_UTF8)
+
+    if not source.issuers:
+        return parse_keys(await fetch(source.url))
+    missing = []
+    for place in _discovery_urls(source.url):
+        try:
+            url = _keys_url(await fetch(place), source)
+        except NotThere as error:
+            missing.append(error)
+            continue
+        try:
+            return parse_keys(await fetch(url))
+        except UserError as error:
+            raise UserError(
+                f"at its jwks_uri{f' {_without_secrets(url)}' if is_usable(url) else ''}, {error}"
+            ) from None
+    raise missing[0]
 
 
-@asynccontextmanager
-async def fetching(seconds: float, accept: str) -> AsyncIterator[aiohttp.ClientSession]:
-    """A session whose failures become a UserError with the cause."""
-    headers = {"User-Agent": "cellgate", "Accept": accept}
-    try:
-        async with aiohttp.ClientSession(headers=headers, timeout=aiohttp.ClientTimeout(seconds)) as session:
-            yield session
-    except TimeoutError:
-        raise UserError(f"no whole answer within {seconds} s") from None
-    except aiohttp.ClientConnectorError as error:
-        raise UserError(str(error)) from None
-    except (aiohttp.ClientError, OSError, ValueError) as error:
-        raise UserError(f"the request failed ({type(error).__name__})") from None  # Its text may hold the query.
+def _discovery_urls(url: str) -> list[str]:
+    """OpenID Connect's own place, and then those of RFC 8414 §3.1 and §5."""
+    scheme, authority, path, _, _ = urlsplit(issuer := url.removesuffix(OPENID_PATH))
+    inserted = [f"{scheme}://{authority}{name}{path}" for name in (_OAUTH_PATH, OPENID_PATH)]
+    return list(dict.fromkeys([url, *inserted, issuer + _OAUTH_PATH]))
 
 
 async def get(
-    session: aiohttp.ClientSession,
     url: str,
     check: Callable[[str], None],
     context: ssl.SSLContext | None,
     limit: int,
-    token: str | None = None,
+    token: str | None,
+    seconds: float,
+    accept: str = "*/*",
 ) -> bytes:
-    """Every URL on the way must pass `check`. The token goes to the first one's origin alone."""
-    origin = urlsplit(url)[:2]
-    for _ in range(_MAX_REDIRECTS + 1):
-        check(url)
-        headers = {"Authorization": f"Bearer {token}"} if token and urlsplit(url)[:2] == origin else {}
-        target = URL(url, encoded=True)
-        async with session.get(target, headers=headers, allow_redirects=False, ssl=context or True) as reply:
-            if reply.status in (301, 302, 303, 307, 308) and "Location" in reply.headers:
-                url = urljoin(url, reply.headers["Location"])
-                continue
-            if reply.status != 200:
-                raise UserError(f"{_without_secrets(url)} answered {reply.status}")
-            document = bytearray()
-            async for piece in reply.content.iter_any():
-                document += piece
-                if len(document) > limit:
-                    raise UserError(f"the answer is larger than {limit:,} bytes")
-            return bytes(document)
-    raise UserError("too many redirects")
+    """Every URL on the way must pass `check`. The token goes to the first one's origin alone. Raises UserError."""
+    check(url)
+    first = _origin(url)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            for _ in range(_MAX_REDIRECTS + 1):
+                bearer = {"Authorization": f"Bearer {token}"} if token and _origin(url) == first else {}
+                async with outbound.request("GET", url, {"Accept": accept, **bearer}, context) as reply:
+                    if reply.status not in (301, 302, 303, 307, 308) or "Location" not in reply.headers:
+                        return await _body(reply, url, limit)
+                    check(url := urljoin(url, reply.headers["Location"]))
+            raise UserError("too many redirects")
+    raise UserError(f"no whole answer within {seconds} s")
+
+
+def _origin(url: str) -> bytes:
+    return origins.canonical("://".join(urlsplit(url)[:2]).encode())
+
+
+async def _body(reply: aiohttp.ClientResponse, url: str, limit: int) -> bytes:
+    if reply.status != 200:
+        is_absent = 400 <= reply.status < 500 and reply.status not in (408, 429)
+        raise (NotThere if is_absent else UserError)(f"{_without_secrets(url)} answered {reply.status}")
+    document = bytearray()
+    async for piece in reply.content.iter_any():
+        document += piece
+        if len(document) > limit:
+            raise UserError(f"the answer is larger than {limit:,} bytes")
+    return bytes(document)
 
 
 def _keys_url(document: bytes, source: KeySource) -> str:
@@ -131,7 +156,7 @@ def _keys_url(document: bytes, source: KeySource) -> str:
     except (ValueError, KeyError, TypeError):
         issuer = url = None
     if not isinstance(issuer, str) or not isinstance(url, str):
-        raise UserError("it is not a discovery document; check the issuer, or set jwks_uri")
+        raise NotThere("it is not a discovery document; check the issuer, or set jwks_uri")
     if issuer not in source.issuers:  # OpenID Connect Discovery §4.3
         raise UserError(f"the provider calls itself {shown(issuer)}; spell the issuer exactly so")
     return url

@@ -41,7 +41,9 @@ def parse_keys(document: str | bytes) -> tuple[PublicKey, ...]:
     """The usable keys. One that is not is skipped; a set with none is an error."""
     try:
         entries = orjson.loads(document)["keys"]
-    except (ValueError, KeyError, TypeError):
+    except orjson.JSONDecodeError as error:
+        raise UserError(f"it is not a JSON key set (line {error.lineno}, column {error.colno}: {error.msg})") from None
+    except (KeyError, TypeError):
         entries = None
     if not isinstance(entries, list):
         raise UserError('it is not a JSON key set of the form {"keys": [...]}')

@@ -22,6 +22,20 @@ MAX_KEYS_TRIED = 8  # Bounds the work that one token with no key id can cause.
 _BASE64URL = bytes.maketrans(b"-_+/=", b"+/***")
 
 
+_OTHER_TYPES = frozenset(
+    [
+        *("logout+jwt", "secevent+jwt", "dpop+jwt", "kb+jwt", "oauth-authz-req+jwt", "token-introspection+jwt"),
+        *("client-authentication+jwt", "oauth-id-jag+jwt", "statuslist+jwt", "entity-statement+jwt"),
+    ]
+)
+_LOGOUT = "http://schemas.openid.net/event/backchannel-logout"  # A logout token need not have a type.
+
+
+def _media_type(typ: object) -> str:
+    """RFC 7515 §4.1.9"""
+    return typ.lower().removeprefix("application/") if isinstance(typ, str) else ""
+
+
 def _decode(part: bytes) -> bytes:
     return binascii.a2b_base64(part.translate(_BASE64URL) + b"=" * (-len(part) % 4), strict_mode=True)
 
@@ -64,6 +78,7 @@ class Provider:
         settings, claims = self.settings, token.claims
         # The signature comes first, so that a forger learns nothing of the cell's rules.
         self.check_signature(token, now)
+        self.check_type(token)
         expires = self.check_times(claims, now)
         self.check_audience(claims)
         self.check_client(claims)
@@ -126,6 +141,15 @@ class Provider:
             answer = [key for key in named if algorithm in key.algorithms][:MAX_KEYS_TRIED], bool(exact)
             self._last_fit = keys, (kid, algorithm), answer
         return answer
+
+    def check_type(self, token: Jwt) -> None:
+        """RFC 8725 §3.11: a provider signs other things than access tokens with the same key, for the same audience."""
+        found, wanted = _media_type(token.header.get("typ")), self.settings.typ
+        if wanted and found not in map(_media_type, wanted):
+            raise invalid_token(f"The token's type ('typ') must be {' or '.join(wanted)}.")
+        events = token.claims.get("events")
+        if not wanted and (found in _OTHER_TYPES or (isinstance(events, dict) and _LOGOUT in events)):
+            raise invalid_token("The token is of a type ('typ') that grants no access; send an access token.")
 
     def check_times(self, claims: dict[str, Any], now: float) -> float:
         expires, starts, skew = claims.get("exp"), claims.get("nbf", 0), self.settings.clock_skew

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import orjson
 
 from gateway.config.schema import Oidc
+from gateway.http import origins
 from gateway.http.client import Client
 from gateway.http.request import RequestHead
 from gateway.refusal import LocalReply, Refusal
@@ -25,13 +26,13 @@ _DOCUMENT = _OPEN + b"Content-Type: application/json\r\nCache-Control: max-age=3
 
 def with_both_spellings(oidc: Oidc) -> Oidc:
     """Some clients add a "/" to a bare origin before they ask for a token, and some take it off."""
-    origins = [url[1] for one in oidc.audience if (url := _URL.fullmatch(one)) and url[3] in (None, "/")]
-    spellings = (origin + end for origin in origins for end in ("", "/"))
+    bare = [url[1] for one in oidc.audience if (url := _URL.fullmatch(one)) and url[3] in (None, "/")]
+    spellings = (origin + end for origin in bare for end in ("", "/"))
     return replace(oidc, audience=tuple(dict.fromkeys((*oidc.audience, *spellings))))
 
 
 class Resource(NamedTuple):
-    authority: bytes
+    origin: bytes
     host: bytes
     path: bytes  # Empty for a bare origin.
     location: str  # Of its document.
@@ -53,8 +54,8 @@ def _describe(providers: Sequence[Oidc], scopes: Sequence[str]) -> Iterator[Reso
         servers = list(dict.fromkeys(issuers))
         document = {"resource": url[0], "authorization_servers": servers, "bearer_methods_supported": ["header"]}
         text = orjson.dumps(document | ({"scopes_supported": scopes} if scopes else {}))
-        authority, location = origin.partition("://")[2], origin + WELL_KNOWN.decode() + path
-        yield Resource(authority.lower().encode(), url[2].lower().encode(), path.encode(), location, text)
+        location, host = origin + WELL_KNOWN.decode() + path, origins.split(url[2].encode())[0]
+        yield Resource(origins.canonical(origin.encode()), host, path.encode(), location, text)
 
 
 class Resources:
@@ -87,8 +88,9 @@ class Resources:
 
     def _at(self, head: RequestHead) -> list[Resource]:
         """Another proxy on the way may have changed the port or the host."""
+        asked = [origins.canonical(scheme + head.authority) for scheme in (b"https://", b"http://")]
         return (
-            [one for one in self.all if one.authority == head.authority.lower()]
+            [one for one in self.all if one.origin in asked]
             or [one for one in self.all if one.host == head.host]
             or self.all
         )

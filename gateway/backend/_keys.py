@@ -126,8 +126,8 @@ def _parse(body: bytes) -> dict[str, jwt.PyJWK]:
 
 def _client_context(ca: str | Path | None) -> ssl.SSLContext:
     if ca is None:
-        return ssl.create_default_context()
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        return certs.system_context()
+    context = certs.client_context()
     certs.trust(context, Path(ca))
     return context
 

@@ -7,6 +7,8 @@ import os
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from math import inf
+from time import time
 
 from gateway.catalog.arbitration import MAX_CLASHES, arbitrate
 from gateway.catalog.definitions import Definition, Definitions, Provenance, Supplied
@@ -15,7 +17,7 @@ from gateway.cells.build import FaultyCell, build_cell
 from gateway.cells.cell import Cell
 from gateway.cells.report import FaultReport
 from gateway.cells.shared import TlsAndKeyCache
-from gateway.cells.shared_hosts import SharedHosts, build_shared_hosts, check_edges
+from gateway.cells.shared_hosts import SharedHosts, build_shared_hosts, check_edges, with_last_good
 from gateway.config import aws
 from gateway.config.inputs import Inputs, Reader
 from gateway.config.layers import ConfigError, Fault, Layer, blame
@@ -81,6 +83,11 @@ class Catalog:
         return self.own_faults + [fault for entry in self.entries.values() for fault in entry.faults]
 
     @property
+    def retry_at(self) -> float:
+        """When the first fault that time mends is due."""
+        return min((fault.retry_at for fault in self.all_faults), default=inf)
+
+    @property
     def references(self) -> list[str]:
         """Safe to read while another thread reloads."""
         return [*list(self._readers), *self._shared_host_references]
@@ -110,6 +117,10 @@ class Catalog:
         change = self._rebuild(sorted(changed.union(*(self._readers.get(reference, ()) for reference in references))))
         return self._retry_shared_hosts(change)
 
+    def retry_due(self) -> Change:
+        due = {name for name, one in self.entries.items() if any(fault.retry_at <= time() for fault in one.faults)}
+        return self._rebuild(sorted(due | self._build_shared_hosts()))
+
     def reread_everything(self) -> Change:
         return self.reread(list(self.reader.signatures), self.references)
 
@@ -132,18 +143,22 @@ class Catalog:
 
     def _build_shared_hosts(self, *, is_start: bool = False) -> set[str]:
         """Returns the cells that must be checked against it."""
-        main, inputs, old = self.definitions.main, Inputs(self.reader), self.shared_hosts
+        main, old = self.definitions.main, self.shared_hosts
         report, edges = FaultReport([main.layer]), main.settings.edges
         check_edges(edges, self.settings.server, self._is_dev, report)
-        shared_hosts = build_shared_hosts(main.settings.server.tls, edges, inputs, self._shared, report)
+        inputs = {part: Inputs(self.reader) for part in (None, *edges)}
+        new = build_shared_hosts(main.settings.server.tls, edges, inputs, self._shared, report)
         for name, edge in edges.items():
             for host in edge.hosts:
                 if holder := next((one for one in self.reservations.holders(host) if self._keeps(one, host)), None):
                     report.fault("edges", name, "hosts", text=f"cell {holder} has {host}; take it from the cell first")
+        broken = {*main.broken_edges, *(str(one.key[1]) if one.key[0] == "edges" else None for one in report.faults)}
+        if not is_start:
+            new = with_last_good(new, old, broken, report)
         self._shared_host_faults, self.shared_host_warnings = report.faults, report.warnings
-        self._shared_host_references = inputs.references
-        if is_start or (not report.faults and shared_hosts.plan != old.plan):
-            self.shared_hosts = shared_hosts
+        self._shared_host_references = {reference for one in inputs.values() for reference in one.references}
+        if is_start or new.plan != old.plan:
+            self.shared_hosts = new
         if self.shared_hosts.plan.edges == old.plan.edges:
             return set()
         return {name for name, one in self.entries.items() if one.faults or (one.cell and one.cell.settings.edges)}

@@ -98,14 +98,14 @@ class Definitions:
         return main
 
     def _reread_main(self) -> set[str]:
-        """A main file with a fault outside its cells changes nothing."""
+        """A main file with a fault outside its cells and edges changes nothing."""
         old = self.main
         try:
             new = self._read_main()
         except ConfigError as error:
             self.faults[self._path] = error.faults
             return set()
-        if new.faults:
+        if not all(map(sources.edge_of, new.faults)):
             return set()
         self.main = new
         if (old.defaults, old.tiers) != (new.defaults, new.tiers):

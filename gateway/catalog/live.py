@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 from operator import is_not, itemgetter
 
 import orjson
@@ -80,6 +81,7 @@ class LiveCatalog:
         self._reservations: dict[str, Reservation] = {}  # As `entries` has them.
         self._unrecorded: set[str] = set()
         self._may_have_lost_owners = False
+        self._retry_at = inf
         self._own_faults: list[Fault] = []
         self._published = (catalog.shared_hosts, self._fleet.current)
         self._warned_of = catalog.settings
@@ -136,7 +138,7 @@ class LiveCatalog:
         try:
             async with asyncio.TaskGroup() as group:
                 follows = self._follow_files, self._follow_store, self._follow_keys, self._follow_secrets
-                for follow in (*follows, self._follow_signal):
+                for follow in (*follows, self._follow_clock, self._follow_signal):
                     group.create_task(follow())
         finally:
             # A cell that was added a moment ago must own its host after the restart too.
@@ -269,6 +271,7 @@ class LiveCatalog:
         self._asserted.difference_update(change.cells)
         self._asserted.update(cell.id for cell in change.cells.values() if cell and cell.is_asserted)
         self._unrecorded |= change.entries
+        self._retry_at = self._catalog.retry_at
         self._reservations = dict(self._catalog.reservations.by_cell)
         for cell_id in sorted(change.entries):
             if (entry := self._catalog.entries.get(cell_id)) is None:
@@ -355,6 +358,12 @@ class LiveCatalog:
         while True:
             await asyncio.sleep(SECRET_POLL_SECONDS)
             await self._refresh_secrets(is_forced=False)
+
+    async def _follow_clock(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            if self._retry_at <= time.time():
+                await self._change(self._catalog.retry_due)
 
     async def _refresh_secrets(self, *, is_forced: bool) -> None:
         def refresh() -> list[str]:

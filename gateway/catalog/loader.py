@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from gateway import outbound
 from gateway.catalog.catalog import Catalog
-from gateway.catalog.main_file import check_main, store_warnings
+from gateway.catalog.main_file import check_main, outbound_proxies, store_warnings
 from gateway.cells.cell import Cell
 from gateway.config.layers import ConfigError
 from gateway.config.schema import Settings
@@ -21,6 +22,8 @@ def open_catalog(path: str | Path, *, is_dev: bool = False) -> Catalog:
     """With the main file checked, and no cell built yet. Raises ConfigError if that file cannot be read."""
     catalog = Catalog(str(path), is_dev=is_dev)
     catalog.fixed_faults = check_main(catalog.definitions.main)
+    if not catalog.fixed_faults:
+        outbound.use_proxies(outbound_proxies(catalog.settings))
     return catalog
 
 

@@ -3,6 +3,7 @@
 import os
 from itertools import combinations
 
+from gateway import outbound
 from gateway.cells.report import FaultReport
 from gateway.cells.sinks import mailboxes
 from gateway.certs import read_certificates
@@ -28,6 +29,8 @@ def check_main(main: Main) -> list[Fault]:
     if settings.server.proxy_protocol and not settings.server.trusted_proxies:
         text = "only a trusted peer may name the client; list the load balancer's network in server.trusted_proxies"
         report.fault("server", "proxy_protocol", text=text)
+    with report.at("server", "outbound_proxy"):
+        outbound_proxies(settings)
     with report.at("store"):
         make_store(settings)
     if settings.records.keys and settings.records.aws_keys:
@@ -45,6 +48,13 @@ def check_main(main: Main) -> list[Fault]:
     if settings.notifications.smtp:
         _check_smtp(settings.notifications.smtp, settings, report)
     return report.faults
+
+
+def outbound_proxies(settings: Settings) -> dict[str, str]:
+    """Raises UserError."""
+    written = settings.server.outbound_proxy
+    is_secret = written and written.startswith(("env:", "file:", "aws:"))
+    return outbound.proxies_of(secrets.resolve(written) if written and is_secret else written)
 
 
 def store_warnings(settings: Settings) -> list[str]:

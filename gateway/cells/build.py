@@ -23,7 +23,11 @@ from gateway.config.values import Origin
 from gateway.errors import UserError
 from gateway.policy.decisions import Policy
 from gateway.policy.engine import language
+from gateway.policy.https_redirect import HttpsRedirect
+from gateway.policy.reply_urls import ReplyUrls
 from gateway.policy.routes import Routes
+
+_LIMITS = ("rate", "in_flight", "budgets", "actor_rate", "actor_in_flight", "actor_budgets")
 
 
 class FaultyCell(ConfigError):
@@ -71,22 +75,24 @@ def build_cell(cell_id: str, layers: Sequence[Layer], inputs: Inputs, shared: Tl
     replaced = [name for name, value in (("host", upstream.host), ("authorization", upstream.bearer)) if value]
     hidden = _hidden(() if upstream.forward_token else auth.places or ("bearer",), (*upstream.headers, *replaced))
     policy, resources = _policy(cell_id, settings, inputs, report), build_resources(settings, report)
+    routes = Routes(
+        settings.routes, settings.max_body, map(upstreams.index, of_routes), has_policy=bool(settings.policy)
+    )
+    redirect = HttpsRedirect(settings.https_redirect, routes, auth.is_open) if settings.https_redirect else None
     cell = Cell(
         id=cell_id,
         blueprint=Blueprint(cell_id, tuple(layers), inputs.material),
         settings=settings,
         prefix=(settings.prefix or "").encode(),
-        routes=Routes(
-            settings.routes, settings.max_body, map(upstreams.index, of_routes), has_policy=bool(settings.policy)
-        ),
+        routes=routes,
         auth=auth,
         upstreams=upstreams,
         upstream_tls=upstream_tls,
         own_tls=own_tls,
         hidden=hidden,
-        steps=build_steps(settings.allow_from, settings.https_redirect, resources, cors),
-        edge_steps=build_steps(settings.allow_from, settings.https_redirect),
-        filters=(cors,) if cors else (),
+        steps=build_steps(settings.allow_from, redirect, resources, cors),
+        edge_steps=build_steps(settings.allow_from, redirect),
+        filters=tuple(filter(None, (cors, _reply_urls(settings, upstreams)))),
         policy=policy,
         resources=resources,
         host=(upstream.host or "").encode(),
@@ -103,6 +109,14 @@ def build_cell(cell_id: str, layers: Sequence[Layer], inputs: Inputs, shared: Tl
 def _hidden(places: tuple[str, ...], more_fields: tuple[str, ...]) -> Hidden:
     hidden = Hidden.of(places, more_fields)
     return ONLY_AUTHORIZATION if hidden == ONLY_AUTHORIZATION else hidden
+
+
+def _reply_urls(settings: CellSettings, upstreams: Sequence[Upstream]) -> ReplyUrls | None:
+    upstream = settings.upstream
+    if not (upstream.rewrite_replies and (settings.prefix or upstream.host)):
+        return None
+    names = [origin.authority for one in upstreams for origin in one.url] + ([upstream.host] if upstream.host else [])
+    return ReplyUrls((settings.prefix or "").encode(), map(str.encode, names))
 
 
 def _policy(cell_id: str, settings: CellSettings, inputs: Inputs, report: FaultReport) -> Policy | None:
@@ -132,6 +146,11 @@ def _check_quota(settings: CellSettings, report: FaultReport) -> None:
     for kind, burst, rate in (("", quota.burst, quota.rate), ("actor_", quota.actor_burst, quota.actor_rate)):
         if burst and not rate:
             report.fault("quota", f"{kind}burst", text=f"means nothing without a rate; add quota.{kind}rate")
+    github = settings.github
+    limits = [name for name in _LIMITS if getattr(quota, name)]
+    if limits and quota.enforce and (github.repositories or github.installations or github.organizations):
+        text = "GitHub does not send a refused webhook again, so one over this limit is lost; see quota.enforce"
+        report.warn("quota", limits[0], text=text)
     for key, budgets in (("budgets", quota.budgets), ("actor_budgets", quota.actor_budgets)):
         if len({budget.name for budget in budgets}) < len(budgets):
             report.fault("quota", key, text="two budgets have the same unit and period; keep one")

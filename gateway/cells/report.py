@@ -3,8 +3,10 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from gateway.cells.shared import Tls
+from gateway.certs import NotYetValid
 from gateway.config.inputs import ForbiddenReference
 from gateway.config.layers import Fault, Layer, blame
 from gateway.config.tables import Key
@@ -47,5 +49,7 @@ class FaultReport:
             yield
         except ForbiddenReference:
             pass
+        except NotYetValid as error:
+            self.faults.append(replace(blame(self._layers, key, str(error)), retry_at=error.starts))
         except UserError as error:
             self.fault(*key, text=str(error))

@@ -13,17 +13,19 @@ from gateway.config.namespaces import Namespaces
 from gateway.config.schema import Server, ServerTls
 from gateway.config.values import is_loopback
 
+Part = str | None  # An edge's name, or None for the default certificate.
+
 
 class HostsBlueprint(NamedTuple):
     """All that it is built from, as a blueprint is for a cell."""
 
     tls: ServerTls | None
     edges: Mapping[str, schema.Edge]
-    material: Material
+    material: Mapping[Part, Material]
 
 
 class SharedHosts(NamedTuple):
-    plan: HostsBlueprint = HostsBlueprint(None, {}, {})
+    plan: HostsBlueprint = HostsBlueprint(None, {}, {None: {}})
     tls: Tls | None = None  # For names whose cell has no certificate of its own.
     edges: Mapping[str, Edge] = {}
 
@@ -34,24 +36,44 @@ class SharedHosts(NamedTuple):
 def build_shared_hosts(
     tls: ServerTls | None,
     tables: Mapping[str, schema.Edge],
-    inputs: Inputs,
+    inputs: Mapping[Part, Inputs],
     shared: TlsAndKeyCache,
     report: FaultReport,
 ) -> SharedHosts:
     context = None
     if tls and tls.cert and tls.key:
         with report.at("server", "tls"):
-            context = shared.server_tls(inputs, tls.cert, tls.key)
+            context = shared.server_tls(inputs[None], tls.cert, tls.key)
     elif tls and (tls.cert or tls.key):
         report.fault("server", "tls", text="cert and key go together; give both")
     report.warn_of_expiry(context, "server", "tls", "cert")
-    edges = {name: build_edge(name, table, inputs, shared, report) for name, table in tables.items()}
-    shared_hosts = SharedHosts(HostsBlueprint(tls, tables, inputs.material), context, edges)
+    edges = {name: build_edge(name, table, inputs[name], shared, report) for name, table in tables.items()}
+    material = {part: one.material for part, one in inputs.items()}
+    shared_hosts = SharedHosts(HostsBlueprint(tls, tables, material), context, edges)
     for name, table in tables.items():
         for host in table.hosts:
             if (first := shared_hosts.edge_at(host)) != name:
                 report.fault("edges", name, "hosts", text=f"the edge {first} has {host} too; give each its own")
     return shared_hosts
+
+
+def with_last_good(new: SharedHosts, old: SharedHosts, broken: set[Part], report: FaultReport) -> SharedHosts:
+    """Each broken part stays as it was, and so does an edge that would take a host from one of those."""
+    while taken := [
+        (name, host, holder)
+        for name, table in new.plan.edges.items()
+        for host in table.hosts
+        if name not in broken and (holder := old.edge_at(host)) is not None and holder in broken
+    ]:
+        name, host, holder = taken[0]
+        report.fault("edges", name, "hosts", text=f"the edge {holder} keeps {host} while it has a fault; mend that")
+        broken = {*broken, name}
+    sources = {name: old if name in broken else new for name in (*new.edges, *old.edges)}
+    sources = {name: source for name, source in sources.items() if name in source.edges}
+    default = old if None in broken else new
+    material = {part: one.plan.material[part] for part, one in (*sources.items(), (None, default))}
+    plan = HostsBlueprint(default.plan.tls, {name: one.plan.edges[name] for name, one in sources.items()}, material)
+    return SharedHosts(plan, default.tls, {name: one.edges[name] for name, one in sources.items()})
 
 
 def check_edges(tables: Mapping[str, schema.Edge], server: Server, is_dev: bool, report: FaultReport) -> None:

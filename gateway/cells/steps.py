@@ -10,7 +10,7 @@ from gateway.http.request import RequestHead
 from gateway.http.response import ResponseHead
 from gateway.policy.allow_from import check_network
 from gateway.policy.cors import Cors
-from gateway.policy.https_redirect import redirect_to_https
+from gateway.policy.https_redirect import HttpsRedirect
 from gateway.refusal import LocalReply
 
 Step = Callable[[RequestHead, Client], None]  # Runs before a route is matched, and may raise LocalReply.
@@ -25,14 +25,14 @@ class Filter(Protocol):
 
 def build_steps(
     allow_from: tuple[Network, ...] | None,
-    https_port: int | None = None,
+    redirect: HttpsRedirect | None = None,
     resources: Resources | None = None,
     cors: Cors | None = None,
 ) -> tuple[Step, ...]:
     """In the order in which they run."""
     steps: list[Step | None] = [
         partial(check_network, allow_from) if allow_from is not None else None,
-        partial(redirect_to_https, https_port) if https_port else None,
+        redirect.answer if redirect else None,
         resources.serve_metadata if resources else None,
         cors.answer_preflight if cors else None,
     ]

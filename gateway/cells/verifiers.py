@@ -8,7 +8,7 @@ from gateway.auth.actor import Verifier
 from gateway.auth.allowlist import parse_actors
 from gateway.auth.authenticator import AuthConfig
 from gateway.auth.basic import BasicVerifier
-from gateway.auth.fetch import KeySource, check_url
+from gateway.auth.fetch import OPENID_PATH, KeySource, check_url
 from gateway.auth.key_cache import KeySet
 from gateway.auth.oidc import OidcVerifier, Provider
 from gateway.auth.resource import Resources, with_both_spellings
@@ -188,7 +188,7 @@ def _keys(oidc: Oidc, key: Key, inputs: Inputs, shared: TlsAndKeyCache, report: 
     if not oidc.offline:
         # OpenID Connect Discovery §4.1
         issuer = next((issuer for issuer in oidc.issuer if "://" in issuer), oidc.issuer[0])
-        url = oidc.jwks_uri or f"{issuer.rstrip('/')}/.well-known/openid-configuration"
+        url = oidc.jwks_uri or issuer.rstrip("/") + OPENID_PATH
         with report.at(*key, "jwks_uri" if oidc.jwks_uri else "issuer"):
             check_url(url, oidc.jwks_allow_http)
         if oidc.jwks_ca:

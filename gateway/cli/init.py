@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from gateway.errors import UserError, printable
 from gateway.files import write_file
 from gateway.pki import Authority
 from gateway.pki.issuer import Issuer
@@ -20,14 +21,14 @@ _CONFIG = Template("""\
 # Saved changes to cells apply while it serves; [server] and [admin] need a restart.
 
 [server]
-listen = "127.0.0.1:8080"          # "0.0.0.0:8080" to serve other machines.
+listen = "127.0.0.1:$port"          # "0.0.0.0:$port" to serve other machines.
 # workers = "auto"                 # One for each core.
 # cells_dir = "cells"              # Make this folder first. One ID.toml per cell, with the keys of [cells.ID].
 # tls = { listen = "127.0.0.1:8443", cert = "pki/edge.pem", key = "pki/edge.key" }
 
 [admin]
-listen = "127.0.0.1:9901"          # /metrics, /healthz and /readyz. Keep it private.
-# token = "env:CELLGATE_ADMIN_TOKEN"   # Turns on the console, `cellgate cell` and `cellgate revoke`.
+listen = "127.0.0.1:$admin_port"          # /metrics, /healthz and /readyz. Keep it private.
+token = "file:admin.token"         # For the console, `cellgate cell` and `cellgate revoke`.
 
 # A cell is [defaults], then its tier, then its own keys. "{cell}" in a string is its id.
 
@@ -35,7 +36,8 @@ listen = "127.0.0.1:9901"          # /metrics, /healthz and /readyz. Keep it pri
 ca = "pki/ca.pem"                  # Signed the backends' certificates.
 cert = "pki/gateway.pem"           # What the gateway shows to backends.
 key = "pki/gateway.key"
-server_name = "{cell}-backend"     # Checked in the backend's certificate: `cellgate pki backend ID-backend`.
+server_name = "{cell}-backend"     # Checked in the backend's certificate. To make one for another cell:
+#   cellgate pki backend ID-backend --dir $pki
 
 [tiers.standard.quota]             # A key that is left out sets no limit.
 rate = "100/s"
@@ -50,7 +52,7 @@ hosts = ["acme.localhost"]
 tier = "standard"
 
 [cells.acme.upstream]
-url = "https://127.0.0.1:9443"
+url = "https://127.0.0.1:$backend_port"
 
 [cells.acme.auth.tokens]           # actor = credential. `cellgate token static NAME` makes more.
 admin = "$digest"
@@ -69,7 +71,7 @@ methods = ["GET", "HEAD"]
 public = true
 """)
 
-_BACKEND = '''\
+_BACKEND = Template('''\
 """A backend for the cell "acme". It accepts the gateway alone, and tells each caller who they are."""
 
 from dataclasses import asdict
@@ -91,13 +93,14 @@ app.router.add_get("/{path:.*}", whoami)
 
 if __name__ == "__main__":
     tls = server_context(ca=PKI / "ca.pem", cert=PKI / "acme-backend.pem", key=PKI / "acme-backend.key")
-    web.run_app(app, host="127.0.0.1", port=9443, ssl_context=tls)
-'''
+    web.run_app(app, host="127.0.0.1", port=$backend_port, ssl_context=tls)
+''')
 
 _NEXT_STEPS = Template("""\
 Wrote, in $folder:
   cellgate.toml   the config, with one cell: acme
   backend.py      a small backend for that cell
+  admin.token     the operator's token, for the console and `cellgate cell`; keep it secret
   pki/            a CA, certificates and a key that signs JWTs; keep the .key files secret
 
 Start the backend and the gateway, each in a terminal of its own:
@@ -105,22 +108,32 @@ Start the backend and the gateway, each in a terminal of its own:
   cellgate serve $config
 
 Then call it. The config holds only this token's hash, so copy it now:
-  curl -H 'Host: acme.localhost' -H 'Authorization: Bearer $token' http://127.0.0.1:8080/
+  curl -H 'Host: acme.localhost' -H 'Authorization: Bearer $token' http://127.0.0.1:$port/
 
 After you edit the config:
-  cellgate check $config""")
+  cellgate check $config
+  cellgate cell doctor acme --config $config""")
 
 
-def command(folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path()) -> None:
+def command(
+    folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path(),
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The gateway's port.")] = 8080,
+    admin_port: Annotated[int, typer.Option(min=1, max=65535, help="The port of its admin listener.")] = 9901,
+    backend_port: Annotated[int, typer.Option(min=1, max=65535, help="The backend's port.")] = 9443,
+) -> None:
     """Write a starter config, with certificates. Nothing is overwritten.
 
-    `cellgate.toml` is a commented config with one cell, acme, at acme.localhost:8080.
+    `cellgate.toml` is a commented config with one cell, acme, at acme.localhost.
     `backend.py` is that cell's backend, which tells each caller who they are.
+    `admin.token` is the token for the console and the admin API.
     `pki/` has a CA, certificates and a key that signs JWTs.
     The commands to run next are printed, with a token that is shown only this once.
     """
     config, backend, pki = folder / "cellgate.toml", folder / "backend.py", folder / "pki"
-    refuse_existing(config, backend, pki, remedy="name a new folder: `cellgate init FOLDER`")
+    ports = {"port": port, "admin_port": admin_port, "backend_port": backend_port}
+    if len(set(ports.values())) < len(ports):
+        raise UserError("two of the ports are the same; give each of --port, --admin-port and --backend-port its own")
+    refuse_existing(config, backend, pki, folder / "admin.token", remedy="name a new folder: `cellgate init FOLDER`")
     authority = Authority.create(pki)
     write_file(pki / ".gitignore", "*.key\n")
     authority.issue_gateway()
@@ -128,8 +141,11 @@ def command(folder: Annotated[Path, typer.Argument(help="Where to write.")] = Pa
     authority.issue_edge(["acme.localhost", "localhost", "127.0.0.1"])
     Issuer.create(pki)
     token, digest = static_token()
-    write_file(backend, _BACKEND)
-    write_file(config, _CONFIG.substitute(digest=digest))
+    write_file(folder / "admin.token", f"{static_token()[0]}\n", private=True)
+    if not os.path.lexists(folder / ".gitignore"):
+        write_file(folder / ".gitignore", "admin.token\nstate/\n")
+    write_file(backend, _BACKEND.substitute(ports))
+    write_file(config, _CONFIG.substitute(ports, digest=digest, pki=printable(shlex.quote(os.path.abspath(pki)))))
     paths = {"python": sys.executable, "backend": backend, "config": config}
     quoted = {name: shlex.quote(str(path)) for name, path in paths.items()}
-    print(_NEXT_STEPS.substitute(quoted, folder=os.path.abspath(folder), token=token))
+    print(_NEXT_STEPS.substitute(quoted, port=port, folder=os.path.abspath(folder), token=token))

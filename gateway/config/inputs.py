@@ -17,6 +17,7 @@ Material = dict[tuple[Parse[Any], str], Any]
 Signature = tuple[int, ...] | None
 
 _UNREAD = (-1,)  # No file has this signature.
+_PASSING = (errno.EIO, errno.ESTALE, errno.ENOMEM, errno.ENOTCONN)  # As on a network volume.
 
 
 def signature(path: str) -> Signature:
@@ -63,6 +64,8 @@ class Reader:
                     results[parse] = parse(secrets.resolve(reference), reference)
             except UserError as error:
                 results[parse] = UserError(str(error))
+                if getattr(error.__context__, "errno", 0) in _PASSING:
+                    self.signatures[reference[5:]] = _UNREAD
         if isinstance(result := results[parse], UserError):
             raise UserError(str(result))
         return result  # type: ignore[no-any-return]

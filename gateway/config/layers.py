@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from functools import cache
+from math import inf
 from typing import Any, TypeVar
 
 import rtoml
@@ -28,6 +29,7 @@ class Fault:
     file: str
     key: Key
     text: str
+    retry_at: float = inf  # The Unix time from which it may have mended itself.
 
     def __str__(self) -> str:
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.key).removeprefix(".")

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from math import inf
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from gateway.config import values
 from gateway.config.values import Address, Budget, Origin, Rate
@@ -23,7 +23,7 @@ class Anchor(Enum):
 Text = Annotated[str, Field(min_length=1, max_length=2048)]
 File = Annotated[str, AfterValidator(values.path), Anchor.PATH]
 Secret = Annotated[str, Anchor.SECRET]
-Count = Annotated[int, Field(ge=1, le=10**12)]
+Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(values.unambiguous)]
 Duration = Annotated[float, PlainValidator(values.duration)]
 Timeout = Annotated[float, PlainValidator(values.timeout)]
 Size = Annotated[int, PlainValidator(values.size)]
@@ -76,6 +76,9 @@ class Server:
     """The peers whose `X-Forwarded-*` headers are believed. Never list a network that holds tenants' backends."""
     proxy_protocol: bool = False
     """Close each connection from `trusted_proxies` that does not begin with a PROXY header, version 1 or 2."""
+    outbound_proxy: Secret | None = field(default=None, repr=False)
+    """An HTTP proxy's URL, written out or as a secret, or `"env"` for `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`.
+    It is used for providers, bundles and sinks, and never for backends."""
     max_in_flight: Count = 4096
     """The gateway's capacity in requests under way, split evenly among workers. Cells share it by `weight`."""
     max_streams: Count = 8192
@@ -288,11 +291,13 @@ class Upstream:
     connect_timeout: Timeout = 5
     """Bounds the lookup, connection and handshake for each URL. The next URL is then tried; after the last, 503."""
     first_byte_timeout: Timeout = 60
-    """Bounds the wait from the request's end to the reply's head, and a backend that stops reading. Then 504."""
+    """Bounds silence before the reply's head. Reading the request, or an interim reply, is not silence. Then 504."""
     idle_timeout: Timeout = 300
     """Bounds silence in a reply or a WebSocket, and a client that stops reading. The reply is then cut."""
-    keepalive_timeout: Timeout = 30
-    """How long a pooled connection may be idle before it is closed. Keep it below the backend's."""
+    keepalive_timeout: Timeout = 4
+    """How long a pooled connection may be idle. It is less for a backend that says, or shows, that it closes sooner."""
+    rewrite_replies: bool = True
+    """With a `prefix` or `host`, put the client's paths and host in the backend's redirects and cookies."""
     retry: bool = True
     """Send a request once more, where that is safe, if its pooled connection closed before any reply."""
     health: Health | None = None
@@ -325,6 +330,9 @@ class Oidc:
     """The token's `aud` must hold one of these. A provider needs this, `client_id` or `require`."""
     client_id: tuple[Text, ...] = ()
     """For tokens with no `aud`. It is compared with the claim `client_id`, else `azp`, else `cid`."""
+    typ: tuple[Text, ...] = ()
+    """The token's `typ` header must be one of these, such as `at+jwt`. Left out, only logout tokens and other kinds
+    that are known not to grant access are refused."""
     require: dict[Text, ClaimValue] = field(default_factory=dict)
     """As `{ claim = value }`. Each claim must equal its value, or have it as an element or a key."""
     actor_claim: Annotated[tuple[Text, ...], Field(min_length=1)] = ("sub",)
@@ -405,7 +413,7 @@ class Cors:
     """What a preflight may ask for; left out, any. List `Authorization` too, if pages send it."""
     expose: tuple[HttpName, ...] = ()
     """Reply headers that a page may read, besides `WWW-Authenticate`, `Retry-After`, `RateLimit`,
-    `RateLimit-Policy` and `X-Request-Id`."""
+    `RateLimit-Policy`, `X-Request-Id` and `X-Should-Retry`."""
     credentials: bool = False
     """Let pages read replies to requests with cookies or HTTP Basic. It is an error with the origin `"*"`."""
     max_age: Duration = 600

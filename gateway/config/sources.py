@@ -23,6 +23,11 @@ class Main:
     faults: list[Fault]  # Outside its cells.
     cell_faults: dict[str, tuple[Fault, ...]]
 
+    @property
+    def broken_edges(self) -> set[str]:
+        """Those whose tables have a fault. They may be missing from the settings."""
+        return set(filter(None, map(edge_of, self.faults)))
+
     def layers_of(self, own: Layer) -> list[Layer]:
         """What a cell is made of, lowest first."""
         name = own.table.get("tier", self.defaults.table.get("tier"))
@@ -32,6 +37,10 @@ class Main:
             text = f"there is no tier {values.shown(name)}; {nearest(name, self.tiers, 'the tiers are')}"
             raise ConfigError([blame([self.defaults, own], ("tier",), text)])
         return [self.defaults, tier, own]
+
+
+def edge_of(fault: Fault) -> str | None:
+    return str(fault.key[1]).lower() if len(fault.key) > 1 and fault.key[0] == "edges" else None
 
 
 def cell_table(cell_id: str, layers: Sequence[Layer]) -> Table:
@@ -78,9 +87,13 @@ def read_main(path: str) -> Main:
         settings = validate(layer.table, Settings, [layer])
     except ConfigError as error:
         faults += error.faults
-        folder = part(layer.table, "server").table.get("cells_dir")
-        is_usable = isinstance(folder, str) and folder and "\0" not in folder
-        settings = validate({"server": {"cells_dir": folder}} if is_usable else {}, Settings, [layer])
+        if all(broken := list(map(edge_of, error.faults))):
+            sound = {"edges": {name: one for name, one in layer.table["edges"].items() if name.lower() not in broken}}
+            settings = validate(layer.table | sound, Settings, [layer])
+        else:
+            folder = part(layer.table, "server").table.get("cells_dir")
+            is_usable = isinstance(folder, str) and folder and "\0" not in folder
+            settings = validate({"server": {"cells_dir": folder}} if is_usable else {}, Settings, [layer])
     defaults, tiers, cells = part(layer.table, "defaults"), named_parts("tiers"), named_parts("cells")
     for shared in (defaults, *tiers.values()):  # Even one that no cell uses yet.
         try:

@@ -11,12 +11,13 @@ from decimal import Decimal
 from functools import lru_cache
 from urllib.parse import urlsplit
 
-from gateway.http import fields
+from gateway.http import fields, origins
 from gateway.http.client import Network
 
 _remembered = lru_cache(maxsize=256)  # For values that thousands of cells take from [defaults] or a tier.
 
 _NUMBER = r"(\d[\d_]{0,23}(?:\.\d{1,9})?)"
+_THOUSANDS = re.compile(r"([1-9][0-9]{0,2})\.([0-9]{3})(?![0-9.])")
 _QUANTITY = re.compile(rf"{_NUMBER}\s*([a-z]*)", re.ASCII)
 _RATE = re.compile(rf"{_NUMBER}\s*(?:r|req|requests?)?\s*(?:/|per)\s*(\d{{0,6}})\s*([a-z]+)", re.ASCII)
 _SECONDS = {
@@ -51,8 +52,22 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
+def _tidy(value: object) -> str:
+    """Pasting from a web page brings no-break spaces."""
+    return " ".join(str(value).lower().split())
+
+
+def unambiguous(value: object) -> object:
+    """In much of the world, 1.000 is a thousand."""
+    if isinstance(value, str) and (match := _THOUSANDS.match(text := value.strip())):
+        rest, fraction = text[match.end() :], f"{match[1]}.{match[2]}".rstrip("0").rstrip(".")
+        fraction += "0" * (fraction == match[0])
+        raise ValueError(f'{shown(value)} is ambiguous; write "{match[1]}{match[2]}{rest}" or "{fraction}{rest}"')
+    return value
+
+
 def _quantity(value: object) -> tuple[Decimal, str] | None:
-    match = _QUANTITY.fullmatch(str(value).strip().lower())
+    match = _QUANTITY.fullmatch(_tidy(value))
     return (Decimal(match[1].replace("_", "")), match[2]) if match else None
 
 
@@ -77,6 +92,8 @@ def size(value: object) -> int:
     quantity = _quantity(value)
     if quantity is None or (unit := BYTES.get(quantity[1] or "b")) is None:
         raise ValueError(f'{shown(value)} is not a size; write it like "512 KiB", "10 MB" or "1 GiB"')
+    if unit == 1 or str(quantity[0]).endswith(".000"):
+        unambiguous(value)
     if (count := int(quantity[0] * unit)) >= 2**63:
         raise ValueError(f'{shown(value)} is too large; for no limit in practice, write "1000 TB"')
     return count
@@ -98,9 +115,10 @@ def rate(value: object) -> Rate:
 
 @_remembered
 def _rate(value: object) -> Rate:
-    match = _RATE.fullmatch(str(value).strip().lower())
+    match = _RATE.fullmatch(_tidy(value))
     if match is None or _SECONDS.get(match[3], 0) < 1:
         raise ValueError(f'{shown(value)} is not a rate; write it like "100/s", "600/min", "5000/h" or "10000/day"')
+    unambiguous(value)
     count, period = float(match[1].replace("_", "")), int(match[2] or 1) * _SECONDS[match[3]]
     if not 0 < count <= 1e12 or period == 0:
         raise ValueError(f"{shown(value)} must be above zero and at most 10^12; leave the key out for no limit")
@@ -129,6 +147,8 @@ def budget(value: object) -> Budget:
             f'{shown(value)} is not a budget; write it like "1000 requests/hour", "200000 tokens/day", '
             '"20 GB/month" or "50 usd/month"'
         )
+    if found[0] != "bytes" or found[1] == 1 or match[1].endswith(".000"):
+        unambiguous(text)
     amount = int(Decimal(match[1].replace("_", "")) * found[1])
     if not 1 <= amount <= 10**15:
         raise ValueError(f"{shown(value)} must be above zero, and at most 10^15 or a million in money")
@@ -185,7 +205,7 @@ def web_origin(value: str) -> str:
     match = re.fullmatch(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:.]+\])(?::([0-9]{1,5}))?", text)
     if text != "*" and not (match and _is_real(*match.groups())):
         raise ValueError(f'{shown(value)} is not an origin; write it like "https://app.example.com", with no path')
-    return text.removesuffix({"http": ":80", "https": ":443"}.get(text.partition(":")[0], ""))
+    return origins.canonical(text.encode()).decode()
 
 
 def repository(value: str) -> str:
@@ -213,7 +233,7 @@ def host(value: str) -> str:
             f'{shown(value)} is not a host name; write it like "acme.example.com" or "*.acme.example.com", '
             "with no scheme, port or path"
         )
-    return name
+    return origins.split(name.encode())[0].decode() if name.startswith("[") else name
 
 
 def authority(value: str) -> str:
@@ -301,7 +321,7 @@ def is_loopback(name: str) -> bool:
     try:
         return ipaddress.ip_address(name).is_loopback
     except ValueError:
-        return name == "localhost"
+        return name.lower().removesuffix(".") == "localhost"
 
 
 @dataclass(frozen=True, slots=True)
@@ -354,7 +374,7 @@ def _origin(text: str) -> Origin:
         url = urlsplit(text)
         port = (443 if url.scheme == "https" else 80) if url.port is None else url.port
         name = url.hostname or ""
-        usable = url.scheme in ("http", "https") and port > 0 and server_name(name) == name.removesuffix(".")
+        usable = url.scheme in ("http", "https") and port > 0 and bool(server_name(name)) and "[" not in name
     except ValueError:
         usable = False
     if not usable:

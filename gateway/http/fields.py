@@ -48,6 +48,14 @@ def values(lines: list[bytes], name: bytes) -> list[bytes]:
     return [line[end:].strip() for line in lines if line[:end].lower() == start]
 
 
+def is_navigation(lines: list[bytes]) -> bool:
+    """Whether a browser will show the reply as a page. Java accepts text/html by default, but not XHTML."""
+    accepted, modes = b",".join(values(lines, b"accept")).lower(), values(lines, b"sec-fetch-mode")
+    if modes:  # A browser sends this only to a secure origin.
+        return modes == [b"navigate"] and b"json" not in accepted
+    return accepted.startswith(b"text/html") and b"application/xhtml+xml" in accepted
+
+
 def without(lines: list[bytes], folded: Container[bytes]) -> list[bytes]:
     return [line for line in lines if line.partition(b":")[0].translate(FOLD) not in folded]
 

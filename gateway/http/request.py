@@ -6,7 +6,7 @@ from typing import Final, Protocol
 
 from httptools import HttpRequestParser
 
-from gateway.http import fields
+from gateway.http import fields, origins
 from gateway.http.body import CHUNKED
 from gateway.http.errors import Malformed, TooLarge
 from gateway.http.fields import FOLD, NOTED_IN_REQUEST
@@ -41,6 +41,7 @@ class RequestHead:
         self.lines: list[bytes] = []  # The end-to-end fields, less the two kinds below and any that we set.
         self.authorization: bytes | None = None
         self.forwarding: list[bytes] | None = None
+        self.request_id: bytes | None = None  # That an earlier proxy gave it. Empty if there are several.
         self.length = 0  # Of the body, or negative where that is not known.
         self.is_http10 = False
         self.keep_alive = False
@@ -150,6 +151,8 @@ class RequestReader:
                 if head.authorization is not None:
                     raise bad_request("Send one Authorization header, not several.")
                 head.authorization = value.strip()
+            elif key == b"x-request-id" and key == name.lower():
+                head.request_id = value.strip() if head.request_id is None else b""
             elif key != name.lower() or key in fields.OURS:
                 continue  # One of ours, or a look-alike such as Content_Length.
             elif key == b"content-length":
@@ -189,7 +192,7 @@ def _apply_hop_fields(head: RequestHead, hop: dict[bytes, list[bytes]]) -> None:
 def _host_of(authority: bytes) -> bytes:
     if len(authority) > 261 or (match := _AUTHORITY.fullmatch(authority.lower())) is None:
         raise bad_request("The Host header must be a host name with an optional port.")
-    return match[1]
+    return origins.split(match[1])[0]
 
 
 def _origin_form(head: RequestHead, target: bytes, authority: bytes | None) -> tuple[bytes, bytes | None]:

@@ -12,7 +12,8 @@ from gateway.http.head import HeadReader
 from gateway.http.request import Limits, RequestHead
 from gateway.http.scanner import scan_reply
 
-_MAX_INTERIM = 32  # 1xx replies before the real one.
+_MAX_INTERIM = 32  # 1xx replies in a row, unless the caller sets the count back.
+_TIMEOUT = re.compile(rb'timeout *= *"?([0-9]{1,9})"?')
 _has_control = re.compile(rb"[\0-\x08\n-\x1f\x7f]").search  # llhttp lets these into a reason phrase.
 
 
@@ -22,6 +23,7 @@ class ResponseHead:
         self.lines = lines  # The status line, then the end-to-end fields.
         self.length = length  # Of the body that follows, or negative where that is not known.
         self.keep_alive = keep_alive
+        self.idle_seconds = -1  # After which the backend says that it will close the connection.
         self.has_request_id = False
         self.cost = b""  # Every X-Cell-Cost value, each after a comma.
 
@@ -33,16 +35,15 @@ class ResponseReader:
         self._heads = HeadReader(HttpResponseParser, limits.max_head)
         self._max_head = limits.max_head
         self._max_lines = limits.max_fields + 1
-        self._interim = 0
+        self.interim = 0
 
     def feed(self, data: bytes, method: bytes) -> tuple[ResponseHead, bytes] | None:
         """The final head and the bytes after it, or None while it is incomplete. Raises Malformed."""
-        if self._heads.is_between_heads and not self._interim and (scanned := scan_reply(data, self._max_head)):
+        if self._heads.is_between_heads and not self.interim and (scanned := scan_reply(data, self._max_head)):
             status, lines, length, end = scanned
             if len(lines) < self._max_lines and status != 204:
-                return ResponseHead(status, lines, 0 if status == 304 or method == b"HEAD" else length, True), data[
-                    end:
-                ]
+                length = 0 if status == 304 or method == b"HEAD" else length
+                return ResponseHead(status, lines, length, True), data[end:]
         return self.parse(data, method)
 
     def parse(self, data: bytes, method: bytes) -> tuple[ResponseHead, bytes] | None:
@@ -58,13 +59,13 @@ class ResponseReader:
             status = int(start[9:12])
             if status >= 200 or status == 101:
                 break
-            self._interim += 1
-            if status < 100 or self._interim > _MAX_INTERIM:
+            self.interim += 1
+            if status < 100 or self.interim > _MAX_INTERIM:
                 raise Malformed("the reply has no final status")
         if len(lines) > self._max_lines or (start != b"HTTP/1.1 200 OK" and _has_control(start)):
             raise Malformed("the reply has too many header fields, or a control character in its status line")
 
-        self._interim = 0
+        self.interim = 0
         keep_alive = version == b"HTTP/1.1 "
         # RFC 9112 §4: the space after the code is there even with no reason phrase.
         kept = [start if keep_alive and len(start) > 12 else b"HTTP/1.1 %d %b" % (status, start[13:])]
@@ -117,6 +118,9 @@ def _apply_hop_fields(head: ResponseHead, hop: dict[bytes, list[bytes]]) -> None
         if not head.keep_alive:  # So far, that says only which version it is. RFC 9112 §6.1
             raise Malformed("the reply is HTTP/1.0, which has no Transfer-Encoding")
         head.length = CHUNKED
+    for option in hop.get(b"keep-alive", ()):
+        if timeout := _TIMEOUT.fullmatch(option):
+            head.idle_seconds = int(timeout[1])
     if (connection := hop.get(b"connection")) is not None:
         head.keep_alive = b"close" not in connection and (head.keep_alive or b"keep-alive" in connection)
         head.lines[1:] = fields.without_nominated(head.lines[1:], connection)

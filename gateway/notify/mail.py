@@ -1,6 +1,7 @@
 """E-mail, through the operator's SMTP server. Its replies may name a recipient, so only their codes are repeated."""
 
 import asyncio
+import socket
 import ssl
 from email.message import EmailMessage
 from email.utils import formatdate
@@ -8,7 +9,7 @@ from functools import lru_cache
 
 import aiosmtplib
 
-from gateway import certs
+from gateway import certs, outbound
 from gateway.cells.sinks import Sink
 from gateway.config import secrets
 from gateway.config.schema import Smtp
@@ -45,7 +46,7 @@ async def send_mail(sink: Sink, event: Event, smtp: Smtp) -> Failure | None:
         is_final = error.code >= 500 and isinstance(error, aiosmtplib.SMTPDataError)
         return Failure(f"the mail server answered {error.code}", "refused" if is_final else None)
     except (aiosmtplib.SMTPException, OSError) as error:
-        return Failure(f"no session with the mail server ({type(error).__name__}); check its host, port, tls and ca")
+        return Failure(f"no session with the mail server: {_cause(error)}; check its host, port, tls and ca")
     finally:
         client.close()  # With no QUIT, whose failure would have a message that was taken sent again.
     return None
@@ -59,7 +60,19 @@ def _credentials(smtp: Smtp) -> tuple[str | None, ssl.SSLContext | None]:
 
 @lru_cache(maxsize=1)
 def _context(ca: str | None) -> ssl.SSLContext:
-    return ssl.create_default_context(cadata=ca)
+    if ca is None:
+        return certs.system_context()
+    context = certs.client_context()
+    context.load_verify_locations(cadata=ca)
+    return context
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, aiosmtplib.SMTPException) and error.__cause__ is None:
+        is_offered = not isinstance(error, aiosmtplib.SMTPNotSupported) and type(error) is not aiosmtplib.SMTPException
+        return "it closed the connection" if is_offered else "it does not offer STARTTLS, or no way to sign in"
+    root = error.__cause__ or error
+    return "its host name was not found" if isinstance(root, socket.gaierror) else outbound.explain(root)
 
 
 def _message(sink: Sink, event: Event, sender: str) -> EmailMessage:

@@ -3,17 +3,17 @@
 import asyncio
 import base64
 import hmac
-import ssl
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from time import time
 
-import aiohttp
 import orjson
 
+from gateway import outbound
 from gateway.cells.sinks import Sink
 from gateway.config.schema import Smtp
 from gateway.config.values import iso_time
+from gateway.errors import UserError
 from gateway.notify.event import Event, Failure
 
 SEND_SECONDS = 10
@@ -37,14 +37,10 @@ async def send(sink: Sink, event: Event, smtp: Smtp | None) -> Failure | None:
             return await send_mail(sink, event, smtp) if smtp else Failure("the gateway has no notifications.smtp")
     except TimeoutError:
         return Failure(f"no answer within {SEND_SECONDS} s")
-    except ssl.SSLCertVerificationError:
-        return Failure("its certificate is not trusted, or is for another name")
-    except aiohttp.ClientConnectorDNSError:
-        return Failure("its host name was not found")
-    except (aiohttp.ClientConnectorError, ConnectionRefusedError):
-        return Failure("no connection could be made")
+    except UserError as error:
+        return Failure(str(error))
     except Exception as error:  # Whatever it is, a traceback would show the address.
-        return Failure(f"the attempt failed ({type(error).__name__})")
+        return Failure(f"the attempt met a fault in the gateway ({type(error).__name__})")
 
 
 def body_of(kind: str, event: Event) -> bytes:
@@ -66,13 +62,10 @@ def signature_fields(keys: tuple[bytes, ...], event_id: str, body: bytes, now: i
 
 
 async def _post(sink: Sink, event: Event) -> Failure | None:
-    body, fields = body_of(sink.kind, event), {"User-Agent": "cellgate", "Content-Type": "application/json"}
+    body, fields = body_of(sink.kind, event), {"Content-Type": "application/json", "Accept-Encoding": "identity"}
     if sink.signing_keys:
         fields |= signature_fields(sink.signing_keys, event.id, body, int(time()))
-    async with (
-        aiohttp.ClientSession(auto_decompress=False, skip_auto_headers=["Accept-Encoding"]) as session,
-        session.post(sink.addresses[0], data=body, headers=fields, allow_redirects=False) as reply,
-    ):
+    async with outbound.request("POST", sink.addresses[0], fields, body=body) as reply:
         status = reply.status
         if 200 <= status < 300:
             return None

@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 
 from gateway.config import schema
-from gateway.http import fields
+from gateway.http import fields, origins
 from gateway.http.client import Client
 from gateway.http.request import RequestHead
 from gateway.http.response import ResponseHead
 from gateway.refusal import LocalReply, Refusal
 
-_OURS = ("WWW-Authenticate", "Retry-After", "RateLimit", "RateLimit-Policy", "X-Request-Id")
+_OURS = ("WWW-Authenticate", "Retry-After", "RateLimit", "RateLimit-Policy", "X-Request-Id", "X-Should-Retry")
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z, \t-]*")
 _VARY = b"Vary: Origin\r\n"
 
@@ -34,7 +34,7 @@ class Cors:
     def fields(self, head: RequestHead) -> bytes:
         """For whatever reply this request gets."""
         sent = fields.values(head.lines, b"origin")
-        if len(sent) == 1 and (self._is_open or sent[0] in self.origins):
+        if len(sent) == 1 and (self._is_open or origins.canonical(sent[0]) in self.origins):
             return b"Access-Control-Allow-Origin: %b\r\n%b" % (b"*" if self._is_open else sent[0], self._fields)
         return _VARY
 

@@ -48,7 +48,7 @@ class Rules:
             self.public and other.public,
             self.deny or other.deny,
             tuple(dict.fromkeys(self.scopes + other.scopes)),
-            self.roles + other.roles,
+            tuple(dict.fromkeys(self.roles + other.roles)),
             max(self.cost, other.cost),
             self.upstream or other.upstream,
             self.route or other.route,
@@ -117,6 +117,15 @@ def _pattern(path: str, below: str, name: str) -> re.Pattern[bytes]:
     return re.compile(("/".join(segments) + below).encode(), re.DOTALL)
 
 
+def _spellings(path: bytes) -> dict[tuple[bytes, bytes], None]:
+    """Each reading as a backend that heeds letter case would have it, and in canonical form."""
+    pairs = (
+        (b"/".join([b"", *(one.replace(b"/", b"%2F") for one in split)]), reading)
+        for reading, split in paths.segmentations(path)
+    )
+    return dict.fromkeys(pairs)
+
+
 class Routes:
     def __init__(
         self,
@@ -134,7 +143,7 @@ class Routes:
         self._known: dict[bytes, Rules] = {}
 
     def match(self, method: bytes, path: bytes, readings: list[bytes] | None = None) -> Rules:
-        """Raises Refusal where the path's slashes decide the route. `readings` are the path's, if they are at hand."""
+        """Raises Refusal where the path's slashes decide the backend. `readings` are the path's, if they are at hand."""
         if (rules := self._known.get(key := method + path)) is None:
             rules = self._match(method, path, readings or paths.readings(path))
             if len(key) <= MAX_REMEMBERED_BYTES:
@@ -145,15 +154,22 @@ class Routes:
 
     def _match(self, method: bytes, path: bytes, readings: list[bytes]) -> Rules:
         routes = [route for route in self._routes if not route.methods or method in route.methods]
-        if len(readings) > 1:
-            firsts = {next((route for route in routes if route.canonical.fullmatch(one)), None) for one in readings}
-            if len(firsts) > 1:
+        rules = self._first(routes, method, path, path, readings[0])
+        for written, reading in _spellings(path) if len(readings) > 1 else ():
+            if (other := self._first(routes, method, path, written, reading)).upstream != rules.upstream:
                 raise paths.ambiguous()
-        # A strict backend reads the path as written and a lax one as its canonical form. The first route that fits
-        # both ends the search, and the request must also satisfy each earlier route that fits either.
+            rules = rules if other is rules else rules & other
+        return rules
+
+    def _first(self, routes: list[_Route], method: bytes, path: bytes, written: bytes, reading: bytes) -> Rules:
+        """A strict backend takes one reading as it is written, and a lax one as its canonical form.
+
+        The first route that fits both ends the search, and each earlier one that fits either must be satisfied too.
+        """
+        rules = None
         rules = None
         for route in routes:
-            fits = [route.written.fullmatch(path), *map(route.canonical.fullmatch, readings)]
+            fits = [route.written.fullmatch(written), route.canonical.fullmatch(reading)]
             if any(fits):
                 own = route.with_permissions(method, path) if self._has_policy else route.rules
                 rules = own if rules is None else rules & own

@@ -30,6 +30,7 @@ from gateway.waiting import Wait, WaitQueue
 log = logging.getLogger(__name__)
 
 MAX_REPLAY_BYTES = 128 * 1024  # Of a body that is kept in case its pooled connection turns out to be closed.
+_MIN_EXTENSION = 0.02  # The kernel's clock is coarser than ours.
 CLIENT_LEFT = 499  # For the log and metrics alone, as in nginx.
 
 
@@ -162,10 +163,14 @@ class Exchange(UpstreamListener):
         self._balancer = state.backends.balancers[request.rules.upstream]
         if self._content and not self._count_request_body(self._content):
             return
-        if (upstream := self._balancer.take()) is None:
+        if (upstream := self._balancer.take(now, self._is_repeatable())) is None:
             self._connect()
         else:
             self._send(upstream, now)
+
+    def _is_repeatable(self) -> bool:
+        head = self.request.head
+        return self._balancer.settings.retry and 0 <= head.length <= MAX_REPLAY_BYTES and head.method in IDEMPOTENT
 
     def _connect(self) -> None:
         self.deadline = inf  # A dial bounds its own wait.
@@ -174,7 +179,7 @@ class Exchange(UpstreamListener):
 
     async def _connect_and_send(self) -> None:
         try:
-            upstream = await self._balancer.connect(must_be_new=self._is_retry)
+            upstream = await self._balancer.connect(must_be_new=self._is_retry, may_repeat=self._is_repeatable())
         except Exception as error:
             self._pending = None
             self.refuse(error if isinstance(error, Refusal) else self._internal_error(error))
@@ -258,6 +263,11 @@ class Exchange(UpstreamListener):
             self.refuse(refusal)
 
     # Relaying the reply.
+
+    def on_interim_reply(self) -> None:
+        if not self._is_sending:
+            self.deadline = monotonic() + self._balancer.settings.first_byte_timeout
+            self._downstream.send_interim_reply()
 
     def on_reply_head(self, reply: ResponseHead, content: bytes, is_last: bool) -> None:
         request, charges = self.request, self.charges
@@ -347,6 +357,8 @@ class Exchange(UpstreamListener):
         upstream, has_replied = self._upstream, self.request.status != 0
         if self._wait is not None:
             self.refuse(self._wait.otherwise)
+        elif upstream is not None and (left := self._time_left(upstream)) > _MIN_EXTENSION:
+            self.deadline = monotonic() + left
         elif self._downstream.is_congested:
             self.refuse(Refusal("request_timeout", "The reply was not read in time."))
         elif self._is_sending and not has_replied and not (upstream and upstream.is_congested):
@@ -355,6 +367,14 @@ class Exchange(UpstreamListener):
             if upstream and not has_replied:
                 self.charges.state.warn(f"{upstream.origin} did not reply within upstream.first_byte_timeout")
             self.refuse(Refusal("upstream_timeout", "The backend did not answer in time."))
+
+    def _time_left(self, upstream: UpstreamStream) -> float:
+        """What we wrote long ago may still be on its way, and a peer that is taking it is not silent."""
+        settings = self._balancer.settings
+        if self.request.status:
+            return settings.idle_timeout - min(upstream.progress(), self._downstream.progress())
+        is_clients_turn = self._is_sending and not upstream.is_congested
+        return 0.0 if is_clients_turn else settings.first_byte_timeout - upstream.progress()
 
     def refuse(self, reply: LocalReply) -> None:
         """End with a reply of the gateway's own, or cut the one that has begun."""

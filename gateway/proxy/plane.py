@@ -20,6 +20,7 @@ from gateway.telemetry.output import LineWriter
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.1
+QUIET_SECONDS = 0.5
 _CELLS_PER_TURN = 50
 
 
@@ -58,9 +59,9 @@ class DataPlane:
             self._expire_exchanges(now, time.time())
             self.connections.expire(now)
 
-    async def drain(self, patience: float) -> None:
+    async def drain(self, patience: float, quiet_seconds: float = QUIET_SECONDS) -> None:
         """Let the requests under way finish, for a while, and then close everything."""
-        await self.connections.drain(patience)
+        await self.connections.drain(patience, quiet_seconds)
         for state in self.cells.states.values():
             state.backends.close()
         await asyncio.sleep(0.01)  # For the transports to report their ends, so that each request is logged.

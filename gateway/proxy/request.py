@@ -1,6 +1,7 @@
 """What is known of one request. Each step of the pipeline notes here what it found."""
 
 import os
+import re
 from collections.abc import Iterator
 from time import monotonic
 from typing import Final
@@ -15,6 +16,7 @@ from gateway.policy.routes import Rules
 from gateway.proxy.cell_state import CellState
 
 NO_ROUTE: Final = Rules(0)  # Until one has been matched.
+_is_plain: Final = re.compile(rb"[A-Za-z0-9._:=-]{1,128}").fullmatch
 
 
 def _random_ids() -> Iterator[bytes]:
@@ -30,7 +32,8 @@ class Request:
     def __init__(self, head: RequestHead, client: Client) -> None:
         self.head = head
         self.client = client
-        self.id = next(_ids)
+        given = head.request_id
+        self.id = given if given is not None and client.is_trusted and _is_plain(given) else next(_ids)
         self.started = monotonic()
         self.edge: EdgeRequest | None = None
         self.cell: Cell | None = None  # The version that decided, which a reload does not replace.

@@ -19,7 +19,7 @@ def personal_fields(request: Request) -> dict[str, object]:
         "actor": actor.sub if actor else None,
         "source": actor.source if actor else None,
         "client": request.client.address(head),
-        "path": head.path[:_MAX_AUDITED_PATH].decode("latin-1") or None,
+        "path": head.path[:_MAX_AUDITED_PATH].decode(errors="backslashreplace") or None,
         "request_id": request.id.decode(),
     }
 
@@ -37,7 +37,7 @@ def access_line(request: Request, seconds: float) -> bytes:
         "cell": request.cell.id if request.cell else None,
         "actor": request.actor.sub if request.actor else None,
         "method": head.method.decode() or None,
-        "path": head.path[:_MAX_LOGGED_PATH].decode("latin-1") or None,
+        "path": head.path[:_MAX_LOGGED_PATH].decode(errors="backslashreplace") or None,
         "status": request.status,
         "reason": request.reason,
         "request_id": request.id.decode(),

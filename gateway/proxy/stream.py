@@ -38,6 +38,13 @@ class DownstreamStream(BodySource):
     def send_trailers(self, trailers: list[bytes]) -> None: ...
 
     @abstractmethod
+    def send_interim_reply(self) -> None: ...
+
+    @abstractmethod
+    def progress(self) -> float:
+        """Seconds since the client last took some of what was sent, as far as that can be seen."""
+
+    @abstractmethod
     def send_local_reply(self, reply: LocalReply, request_id: bytes) -> None: ...
 
     @abstractmethod
@@ -59,6 +66,10 @@ class Retry(Enum):
 
 class UpstreamListener(ABC):
     """Whoever sent a request to a backend: an exchange, or a health check."""
+
+    @abstractmethod
+    def on_interim_reply(self) -> None:
+        """The backend says that it is at work."""
 
     @abstractmethod
     def on_reply_head(self, reply: ResponseHead, content: bytes, is_last: bool) -> None: ...
@@ -87,6 +98,12 @@ class UpstreamStream(BodySource):
     origin: str  # For the operator's log.
     is_congested: bool  # The backend is not taking the body as fast as it is sent.
     idle_since: float
+    address: object
+    generation: int  # Of its backend's addresses, when it was dialled.
+
+    @abstractmethod
+    def progress(self) -> float:
+        """Seconds since the backend last took some of what was sent, as far as that can be seen."""
 
     @abstractmethod
     def send_head(

@@ -38,9 +38,8 @@ class CellSnapshot(NamedTuple):
                 log.error("%s; this worker skips cell %s", error, cell_id)
         if (plan := self.shared_hosts) != shared_hosts.plan:
             report = FaultReport([Layer("", (), {})])
-            shared_hosts = build_shared_hosts(
-                plan.tls, plan.edges, Inputs(None, material=plan.material), shared, report
-            )
+            inputs = {part: Inputs(None, material=material) for part, material in plan.material.items()}
+            shared_hosts = build_shared_hosts(plan.tls, plan.edges, inputs, shared, report)
             for fault in report.faults:
                 log.error("%s; this worker does without it", fault)
         return Update(cells, shared_hosts, self.fleet_state)

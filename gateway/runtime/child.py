@@ -5,6 +5,8 @@ import socket
 import sys
 from functools import partial
 
+from gateway import outbound
+from gateway.catalog.main_file import outbound_proxies
 from gateway.cells.shared import TlsAndKeyCache
 from gateway.errors import UserError
 from gateway.records.incidents import Incidents
@@ -23,6 +25,7 @@ async def _work(end: socket.socket, output: process.Output, stop: asyncio.Event)
         return
     settings, workers, descriptors, snapshot, is_ready = first_message
     sockets = Sockets(*(list(map(_listening, some)) for some in descriptors))
+    outbound.use_proxies(outbound_proxies(settings))
     store = make_store(settings)
     recorder = Recorder(settings, store)
     incidents = Incidents(recorder)

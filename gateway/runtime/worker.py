@@ -23,7 +23,7 @@ from gateway.proxy import descriptors
 from gateway.proxy.cell_table import CellTable
 from gateway.proxy.downstream.listener import Listener
 from gateway.proxy.pipeline import GatewayPipeline
-from gateway.proxy.plane import DataPlane
+from gateway.proxy.plane import QUIET_SECONDS, DataPlane
 from gateway.proxy.reserved import ReservedPaths
 from gateway.records.incidents import Incidents
 from gateway.records.recorder import Recorder
@@ -36,6 +36,8 @@ from gateway.runtime.usage_flush import UsageFlush
 from gateway.runtime.worker_locks import WorkerLock
 from gateway.store.interface import CallResult, Store, new_holder
 from gateway.telemetry.metrics import Readings
+
+REPLACED_SECONDS = 2  # For which idle connections stay open, when a client could go on at once with another gateway.
 
 
 class Worker:
@@ -90,6 +92,7 @@ class Worker:
         self.is_replaced = True
 
     def set_ready(self, is_ready: bool) -> None:
+        self._plane.connections.is_stopping |= self._cells.is_ready and not is_ready
         self._cells.is_ready = is_ready
 
     @asynccontextmanager
@@ -116,9 +119,9 @@ class Worker:
             yield
             for listener in listeners:
                 listener.close()
-            if self.is_replaced:
-                await plane.connections.hand_over()
-            await plane.drain(plane.cells.settings.drain_timeout)
+            await plane.drain(
+                plane.cells.settings.drain_timeout, REPLACED_SECONDS if self.is_replaced else QUIET_SECONDS
+            )
             for task in tasks:
                 task.cancel()
         await self._usage_flush.collect(is_last=True)

@@ -72,7 +72,7 @@ class RedisUrl:
         if not self.primary_name and _is_ip(name) and not _is_ip(self.seeds[0].host):
             name = self.seeds[0].host  # A managed cluster names its nodes by address, under one certificate.
         return _Connection(
-            {"ssl": self._context, "server_hostname": name} if self._context else {},
+            {"ssl": self._context, "server_hostname": name.removesuffix(".")} if self._context else {},
             host=address.host,
             port=address.port,
             db=0 if is_sentinel else self._database,
@@ -100,7 +100,7 @@ def _is_ip(host: str) -> bool:
 
 
 def _tls_context(settings: schema.Store) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context = certs.client_context()
     if settings.ca:
         certs.trust(context, settings.ca)
     else:

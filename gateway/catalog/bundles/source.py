@@ -37,8 +37,7 @@ class BundleSource:
         if self.path is not None:
             return await asyncio.to_thread(read_text, self.path, MAX_BUNDLE_BYTES)
         url, token, context = await asyncio.to_thread(lambda: (self.url(), self.token(), self.context()))
-        async with fetch.fetching(FETCH_SECONDS, "*/*") as session:
-            data = await fetch.get(session, url, self._check_url, context, MAX_BUNDLE_BYTES, token)
+        data = await fetch.get(url, self._check_url, context, MAX_BUNDLE_BYTES, token, FETCH_SECONDS)
         return decode_text(data, "the answer")
 
     def url(self) -> str:

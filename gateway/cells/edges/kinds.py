@@ -86,7 +86,7 @@ class CredentialEdge(ClaimEdge):
 
 
 def _token_name(head: RequestHead) -> tuple[str, bytes] | None:
-    return ("token", sha256(token).digest()) if (token := places.find(head, "bearer", ())) else None
+    return ("token", sha256(token).digest()) if (token := places.find(head, "bearer", (), None)) else None
 
 
 class HeaderEdge(Edge):

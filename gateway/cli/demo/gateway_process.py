@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import sys
-from asyncio.subprocess import DEVNULL, Process
+from asyncio.subprocess import PIPE, Process
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
@@ -14,6 +14,13 @@ from gateway.errors import UserError
 
 _START_SECONDS = 60
 _STOP_SECONDS = 5
+# The kernel closes the demo's end of the pipe however the demo ends, even by kill -9.
+_UNTIL_INPUT_ENDS = """
+import os, signal, threading
+from gateway.cli import main
+threading.Thread(target=lambda: os.read(0, 1) or os.kill(os.getpid(), signal.SIGTERM), daemon=True).start()
+main()
+"""
 
 
 def free_ports(*wanted: int) -> list[int]:
@@ -39,8 +46,8 @@ async def running_gateway(config: Path, admin_port: int) -> AsyncIterator[Proces
     """Yield once it is ready. Its logs go to access.log and gateway.log, beside the config."""
     with config.with_name("access.log").open("wb") as access, config.with_name("gateway.log").open("wb") as log:
         # -P: a `gateway` in the user's current folder must not stand in for ours.
-        arguments = (sys.executable, "-P", "-m", "gateway", "serve", "--strict", config)
-        child = await asyncio.create_subprocess_exec(*arguments, stdin=DEVNULL, stdout=access, stderr=log)
+        arguments = (sys.executable, "-P", "-c", _UNTIL_INPUT_ENDS, "serve", "--strict", config)
+        child = await asyncio.create_subprocess_exec(*arguments, stdin=PIPE, stdout=access, stderr=log)
     try:
         if not await _becomes_ready(child, config, admin_port):
             raise UserError(f"the gateway did not start. It said:\n{log_tail(config)}")

@@ -44,7 +44,7 @@ async def explain_credential(
     """Returns whom it names, if anyone."""
     for place in auth.places:
         try:
-            token = places.find(request.head, place, auth.config.origins)
+            token = places.find(request.head, place, auth.config.origins, request.client)
         except Refusal as refusal:
             out.say("sent", f"in {describe(place)}. {refusal}", False)
             return None

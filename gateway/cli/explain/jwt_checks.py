@@ -60,6 +60,8 @@ async def _explain_signature(token: Jwt, provider: Provider, dry_run: DryRun, ou
 
 def _explain_claims(token: Jwt, provider: Provider, out: Transcript) -> Verified | None:
     claims, settings, now = token.claims, provider.settings, time.time()
+    if not (is_typed := passes(provider.check_type, token)) or settings.typ:
+        out.compare("type", one_of(settings.typ) or "an access token", shown(token.header.get("typ")), is_typed)
     out.compare(
         "times",
         f"nbf <= {shown_time(now)} < exp, give or take {settings.clock_skew:g} s",

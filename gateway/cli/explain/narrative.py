@@ -112,7 +112,7 @@ async def _explain_within_cell(request: Request, cell: Cell, dry_run: DryRun, ou
 
 async def _explain_edge(request: Request, members: Members, dry_run: DryRun, out: Transcript) -> None:
     edge, caller = members.edge, None
-    kind, has_bearer = edge.settings.kind, bool(places.find(request.head, "bearer", ()))
+    kind, has_bearer = edge.settings.kind, bool(places.find(request.head, "bearer", (), None))
     out.section("Edge")
     out.say("edge", f"{edge.name}, of the kind {shown(kind)}", True)
     sections.explain_network(request, edge.settings.allow_from, out)

@@ -17,7 +17,6 @@ log = logging.getLogger(__name__)
 
 _MIN_IDLE_SECONDS = 0.25  # A connection younger than this may have a request on its way.
 _WARNING_SECONDS = 60
-HAND_OVER_SECONDS = 2.0
 
 
 class Connection(Protocol):
@@ -40,7 +39,7 @@ class Connections:
         self.from_gateway = from_gateway  # A sidecar's are, and so carry the fields that no other client sends or sees.
         self.open: set[Connection] = set()
         self.opening: dict[asyncio.Task[None], tuple[float, str]] = {}  # Handshakes: when each began, and its peer.
-        self.is_handing_over = False  # Each reply is the last of its connection.
+        self.is_stopping = False  # Each reply is the last of its connection.
         self._counted: dict[Connection, str] = {}
         self._by_network: Counter[str] = Counter()
         self.warnings: dict[str, Throttle] = defaultdict(lambda: Throttle(_WARNING_SECONDS))  # By kind.
@@ -88,17 +87,14 @@ class Connections:
             close()
         return bool(ripe)
 
-    async def hand_over(self) -> None:
-        """Closing an idle connection could fail a request that is on its way. So busy clients are told to reconnect."""
-        self.is_handing_over = True
-        give_up = monotonic() + HAND_OVER_SECONDS
-        while (self.open or self.opening) and monotonic() < give_up:
+    async def drain(self, patience: float, quiet_seconds: float) -> None:
+        """A request may be on its way on an idle connection, so that is closed only after `quiet_seconds`."""
+        self.is_stopping = True
+        give_up, last_call = monotonic() + patience, monotonic() + min(patience, quiet_seconds)
+        while monotonic() < last_call and (self.opening or any(one.idle_since > 0 for one in self.open)):
             await asyncio.sleep(0.02)
-
-    async def drain(self, patience: float) -> None:
         for task in self.opening:
             task.cancel()
-        give_up = monotonic() + patience
         while True:
             for connection in list(self.open):
                 connection.close_when_idle()

@@ -20,6 +20,7 @@ from gateway.http.response import ResponseHead, framing_fields
 from gateway.proxy import resets
 from gateway.proxy.downstream.connections import Connections
 from gateway.proxy.exchange import Exchange
+from gateway.proxy.progress import progress_of
 from gateway.proxy.request import Request
 from gateway.proxy.stream import DownstreamStream
 from gateway.refusal import LocalReply, Refusal
@@ -132,7 +133,7 @@ class Http1Downstream(DownstreamStream):
                 self.deadline = monotonic() + self._settings.head_timeout
             return
         head, rest = found
-        self._head, self.deadline, self._is_last = head, inf, self._connections.is_handing_over
+        self._head, self.deadline = head, inf
         self._exchange = exchange = Exchange(self._exchanges, self, Request(head, self.client))
         content = b""
         if head.length:
@@ -209,6 +210,7 @@ class Http1Downstream(DownstreamStream):
 
     def send_head(self, reply: ResponseHead, ours: bytes, content: bytes, is_last: bool) -> None:
         head = self._head
+        self._is_last |= self._connections.is_stopping
         if reply.length < 0 or self._body is not None or self._is_last or not head.keep_alive or head.is_http10:
             ours += self._frame(reply.status, reply.length, is_last or reply.status >= 300)
             if self._is_chunked:
@@ -233,9 +235,17 @@ class Http1Downstream(DownstreamStream):
         if self._connections.from_gateway:
             self._trailers = b"".join(b"X-Cell-Cost: %b\r\n" % cost for cost in fields.values(trailers, b"x-cell-cost"))
 
+    def send_interim_reply(self) -> None:
+        """Some clients take one for the final reply, so only a gateway is told."""
+        if self._connections.from_gateway and not self.is_congested:
+            self._transport.write(b"HTTP/1.1 102 Processing\r\n\r\n")
+
+    def progress(self) -> float:
+        return progress_of(self._transport).age
+
     def send_local_reply(self, reply: LocalReply, request_id: bytes) -> None:
-        title, ours, body = reply.render(request_id)
-        self._is_last |= reply.ends_connection
+        title, ours, body = reply.render(request_id, for_browser=fields.is_navigation(self._head.lines))
+        self._is_last |= reply.ends_connection or self._connections.is_stopping
         ours += self._frame(reply.status, len(body), True)
         start = b"HTTP/1.1 %d %b\r\nDate: %b\r\n" % (reply.status, title.encode(), _date(int(time.time())))
         length = b"" if reply.status == 204 else b"Content-Length: %d\r\n" % len(body)  # RFC 9110 §8.6
@@ -296,7 +306,10 @@ class Http1Downstream(DownstreamStream):
 
     def expire(self) -> None:
         self.flush()
-        if self._transport.is_closing() or self._transport.get_write_buffer_size():
+        sent = progress_of(self._transport)
+        if sent.has_more and sent.age < self._settings.keepalive_timeout and not self._reader.heads.started:
+            self.deadline = monotonic() + self._settings.keepalive_timeout - sent.age  # It is still reading a reply.
+        elif self._transport.is_closing() or self._transport.get_write_buffer_size():
             if self._transport.get_write_buffer_size():
                 text = f"{self.client.peer} did not read its replies, and its connection is closed"
                 self._connections.warnings["unread"].warn(text)

@@ -19,7 +19,9 @@ from gateway.proxy.downstream.http1 import Http1Downstream
 from gateway.proxy.upstream.dial import TLS_BUFFER_BYTES
 
 ACCEPTS_PER_TURN = 16  # So that a storm of connections takes turns with the requests under way.
+_SHUTDOWN_SECONDS = 7 * 86400  # A connection has its own deadline, which sees whether the client is reading.
 REST_SECONDS = 0.05
+MAX_LAST_ACCEPTS = 4096
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
@@ -35,6 +37,8 @@ class Listener:
         self._listen()
 
     def close(self) -> None:
+        """Connections that the kernel has accepted for us would be reset, so they are taken first."""
+        self._accept(MAX_LAST_ACCEPTS)
         self._loop.remove_reader(self._socket.fileno())
         self._socket.close()
 
@@ -42,9 +46,9 @@ class Listener:
         if self._socket.fileno() >= 0:
             self._loop.add_reader(self._socket.fileno(), self._accept)
 
-    def _accept(self) -> None:
+    def _accept(self, most: int = ACCEPTS_PER_TURN) -> None:
         connections = self._connections
-        for turn in range(ACCEPTS_PER_TURN):
+        for turn in range(most):
             if len(connections.open) + len(connections.opening) >= self._cells.settings.max_connections:
                 if turn == 0:  # Only then is somebody known to be waiting.
                     self._make_room("server.max_connections is reached", for_descriptors=False)
@@ -125,7 +129,7 @@ class Listener:
                 lambda: downstream,
                 connection,
                 ssl=tls.context,
-                ssl_shutdown_timeout=cells.settings.keepalive_timeout,
+                ssl_shutdown_timeout=_SHUTDOWN_SECONDS,
                 ssl_incoming_bio_size=TLS_BUFFER_BYTES,
                 ssl_outgoing_bio_size=TLS_BUFFER_BYTES,
             )

@@ -33,6 +33,7 @@ class Backends:
                     if found.fault is None:  # Spread out, so that thousands of cells are not all checked at once.
                         found.probe_due = monotonic() + random.uniform(0, health.interval if health else 0)
                     found.is_unhealthy &= health is not None
+                    found.reuse.configure(settings.keepalive_timeout)
                     self.endpoints[key] = found
             members = [self.endpoints[key] for key in keys]
             self.balancers.append(Balancer(settings, members, self._checker, self._pacing))
@@ -42,8 +43,8 @@ class Backends:
     def tend(self, now: float) -> None:
         settings = self._checker.cell.settings.upstream
         for endpoint in self.endpoints.values():
-            if endpoint.idle:
-                endpoint.close_idle(now - settings.keepalive_timeout)
+            if endpoint.idle or endpoint.busy:
+                endpoint.tend(now, settings.keepalive_timeout)
             if (endpoint.fault or settings.health) and now >= endpoint.probe_due:
                 self._checker.probe(endpoint)
 

@@ -28,7 +28,7 @@ class Balancer:
         self._checker = checker
         self._pacing = pacing
 
-    def take(self) -> UpstreamStream | None:
+    def take(self, now: float, may_repeat: bool) -> UpstreamStream | None:
         """An idle connection to the least busy backend, if it has one."""
         up = self.up
         if len(up) == 1:
@@ -38,28 +38,26 @@ class Balancer:
             endpoint = min(up, key=_busy)
         else:
             return None
-        if not endpoint.idle:
-            return None
-        endpoint.busy += 1
-        return endpoint.idle.pop()
+        if (upstream := endpoint.take(now, may_repeat)) is not None:
+            endpoint.busy += 1
+        return upstream
 
-    async def connect(self, *, must_be_new: bool) -> UpstreamStream:
+    async def connect(self, *, must_be_new: bool, may_repeat: bool) -> UpstreamStream:
         """Nothing has been sent when a dial fails, so any request may try the next backend."""
         if not any(endpoint.is_up for endpoint in self.endpoints):
             # One that takes no new connection may still serve those that it has.
-            if not must_be_new and (upstream := self._any_idle()):
+            if not must_be_new and (upstream := self._any_idle(may_repeat)):
                 return upstream
             await self._await_trials()
         untried = list(dict.fromkeys(self.up + self.endpoints))  # In the order in which `take` saw them.
         while endpoint := min((one for one in untried if one.is_up), key=_busy, default=None):
             untried.remove(endpoint)
             endpoint.busy += 1
-            if endpoint.idle and not must_be_new:
-                return endpoint.idle.pop()
-            upstream = None
+            if upstream := None if must_be_new else endpoint.take(monotonic(), may_repeat):
+                return upstream
             try:
                 with suppress(OSError):
-                    upstream = await self._dial_in_turn(endpoint, must_be_new)
+                    upstream = await self._dial_in_turn(endpoint, must_be_new, may_repeat)
             finally:
                 endpoint.busy -= upstream is None
             if upstream is not None:
@@ -68,25 +66,25 @@ class Balancer:
             raise Refusal("upstream_failed", "No secure connection to the backend could be made. Tell the operator.")
         raise Refusal("upstream_unavailable", "The backend cannot be reached. Try again shortly.")
 
-    async def _dial_in_turn(self, endpoint: Endpoint, must_be_new: bool) -> UpstreamStream | None:
+    async def _dial_in_turn(self, endpoint: Endpoint, must_be_new: bool, may_repeat: bool) -> UpstreamStream | None:
         """None if the backend went down meanwhile. Raises OSError."""
         pacing, patience = self._pacing, self.settings.connect_timeout
         turns = endpoint.paced_dials if pacing.is_paced else endpoint.dials
         async with asyncio.timeout(patience):
             await turns.acquire()
         try:
-            if endpoint.idle and not must_be_new:
-                return endpoint.idle.pop()
+            if not must_be_new and (upstream := endpoint.take(monotonic(), may_repeat)):
+                return upstream
             pacing.count(DIAL_WORK)
             return await self._checker.dial(endpoint, patience) if endpoint.is_up else None
         finally:
             turns.release()
 
-    def _any_idle(self) -> UpstreamStream | None:
+    def _any_idle(self, may_repeat: bool) -> UpstreamStream | None:
         for endpoint in self.endpoints:
-            if endpoint.idle and not endpoint.is_unhealthy:
+            if not endpoint.is_unhealthy and (upstream := endpoint.take(monotonic(), may_repeat)):
                 endpoint.busy += 1
-                return endpoint.idle.pop()
+                return upstream
         return None
 
     async def _await_trials(self) -> None:

@@ -38,7 +38,8 @@ class Dialer:
         loop, upstream = asyncio.get_running_loop(), Http1Upstream(endpoint, self._limits, self._writes)
         protocol = cast(asyncio.Protocol, upstream)
         async with asyncio.timeout(patience):
-            connected = await self._connect(endpoint, patience)
+            connected, upstream.address = await self._connect(endpoint, patience)
+            upstream.generation = endpoint.addresses.generation
             try:
                 first = asyncio.Protocol() if endpoint.tls else protocol
                 wire, _ = await aiofastnet.create_connection(loop, lambda: first, sock=connected)
@@ -80,20 +81,22 @@ class Dialer:
             else:
                 oldest.evicted_at = now
 
-    async def _connect(self, endpoint: Endpoint, patience: float) -> socket.socket:
-        addresses, error = await endpoint.addresses(), OSError("the name has no address")
+    async def _connect(self, endpoint: Endpoint, patience: float) -> tuple[socket.socket, object]:
+        addresses, error = await endpoint.addresses.to_dial(), OSError("the name has no address")
         for family, address in addresses:
             attempt = None
             try:
                 attempt = await self._new_socket(family)
                 async with asyncio.timeout(patience / len(addresses)):  # A silent one must not use up the others' time.
                     await aiofastnet.sock_connect(asyncio.get_running_loop(), attempt, address)
-                return attempt
+                endpoint.addresses.note_dial((family, address), has_failed=False)
+                return attempt, (family, address)
             except BaseException as failure:
                 if attempt is not None:
                     attempt.close()
                 if not isinstance(failure, OSError):
                     raise
+                endpoint.addresses.note_dial((family, address), has_failed=True)
                 error = failure
         raise error
 
@@ -116,8 +119,10 @@ class Dialer:
             await asyncio.sleep(0.002)
 
 
-def explain(fault: OSError) -> str:
+def explain(fault: OSError, endpoint: Endpoint | None = None) -> str:
     """Why a dial failed, for the operator."""
+    if isinstance(fault, ssl.SSLError | ConnectionResetError) and endpoint and (expiry := endpoint.expiry()):
+        return expiry
     if isinstance(fault, ssl.SSLCertVerificationError):
         return f"its certificate was refused ({fault}); check upstream.ca and upstream.server_name"
     if isinstance(fault, ssl.SSLError):

@@ -33,7 +33,9 @@ class HealthChecker:
             upstream = await self._dialer.dial(endpoint, patience)
         except OSError as error:
             if endpoint.fault is None:
-                log.warning("cell %s: %s cannot be reached: %s", self.cell.id, endpoint.origin, explain(error))
+                log.warning(
+                    "cell %s: %s cannot be reached: %s", self.cell.id, endpoint.origin, explain(error, endpoint)
+                )
                 endpoint.down_since = monotonic()
                 endpoint.probe_due = endpoint.down_since + MIN_PROBE_SECONDS
             endpoint.fault = error.with_traceback(None)
@@ -52,7 +54,8 @@ class HealthChecker:
 
     async def _probe(self, endpoint: Endpoint) -> None:
         settings = self.cell.settings.upstream
-        if endpoint.fault is not None or not endpoint.idle:
+        is_fresh = endpoint.idle and monotonic() - endpoint.idle[-1].idle_since < endpoint.reuse.safe_age
+        if endpoint.fault is not None or not is_fresh:
             with suppress(OSError):
                 upstream = await self.dial(endpoint, settings.connect_timeout)
                 endpoint.busy += 1

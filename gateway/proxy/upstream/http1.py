@@ -2,15 +2,19 @@
 
 import asyncio
 from contextlib import suppress
+from time import monotonic
 
 from gateway.http.body import Body, Chunked, chunk, decoder
 from gateway.http.errors import Malformed
 from gateway.http.request import NO_HEAD, Limits, RequestHead
 from gateway.http.response import ResponseReader
+from gateway.proxy.progress import progress_of
 from gateway.proxy.stream import Retry, UpstreamStream
 from gateway.proxy.upstream.early_reply import EarlyReplyReader
 from gateway.proxy.upstream.endpoint import Endpoint
 from gateway.proxy.write_batch import WriteBatch
+
+_INTERIM_SECONDS = 0.05  # Interim replies that come faster than this count as a flood.
 
 
 class Http1Upstream(UpstreamStream):
@@ -22,7 +26,9 @@ class Http1Upstream(UpstreamStream):
         self.origin = str(endpoint.origin)
         self.is_open = True
         self.is_congested = False
-        self.idle_since = 0.0
+        self.idle_since = self._interim_at = 0.0
+        self.address = None
+        self.generation = 0
         self._endpoint = endpoint
         self._writes = writes
         self._head = NO_HEAD  # Of the request under way.
@@ -51,14 +57,20 @@ class Http1Upstream(UpstreamStream):
         try:
             body, reply = self._body, None
             if body is None:
+                self._endpoint.reuse.has_worked |= self._may_be_stale
                 self._may_be_stale = False
                 found = self._reader.feed(data, self._head.method)
                 if found is None:
+                    if self._reader.interim and monotonic() >= self._interim_at + _INTERIM_SECONDS:
+                        self._reader.interim, self._interim_at = 0, monotonic()
+                        listener.on_interim_reply()
                     return
                 reply, data = found
                 if reply.status == 101 and not self._head.is_websocket:
                     raise Malformed("it switched protocols unasked")
                 self._keep_alive = reply.keep_alive
+                if reply.idle_seconds >= 0:
+                    self._endpoint.reuse.note_announced(float(reply.idle_seconds))
                 if reply.length == len(data):
                     listener.on_reply_head(reply, data, True)
                     return
@@ -84,10 +96,10 @@ class Http1Upstream(UpstreamStream):
     def eof_received(self) -> None:
         # Over TLS this means close_notify. Without it, a reply that ends by closing may be cut (RFC 9112 §9.8).
         self._ended_cleanly = True
-        self._retire()
+        self._note_peer_closed()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._retire()
+        self._note_peer_closed()
         if not self._backlog:
             self._report_end()
 
@@ -109,7 +121,7 @@ class Http1Upstream(UpstreamStream):
         assert self.listener is not None
         if not self.is_open:
             cause = "it closed the connection at once; check that it trusts the gateway's certificate"
-            self.listener.on_upstream_failed(cause, Retry.UNSAFE)
+            self.listener.on_upstream_failed(self._endpoint.expiry() or cause, Retry.UNSAFE)
             return
         self._head = head
         data = head.encode(target, lines, ours, chunk(content, is_last) if head.length < 0 else content)
@@ -133,6 +145,9 @@ class Http1Upstream(UpstreamStream):
             self.transport.write(self._unsent)
             self._unsent = b""
 
+    def progress(self) -> float:
+        return progress_of(self.wire).age
+
     def pause(self) -> None:
         self._is_paused = True
         self.wire.pause_reading()
@@ -146,7 +161,8 @@ class Http1Upstream(UpstreamStream):
         self.listener, self._head = None, NO_HEAD
         endpoint = self._endpoint
         endpoint.busy -= 1
-        if not (is_whole and self._keep_alive and self.is_open and endpoint.is_current) or self.is_congested:
+        is_current = endpoint.is_current and self.generation == endpoint.addresses.generation
+        if not (is_whole and self._keep_alive and self.is_open and is_current) or self.is_congested:
             self.close()
             return
         if self._is_paused:
@@ -165,6 +181,11 @@ class Http1Upstream(UpstreamStream):
         if was_open and not self.wire.is_closing():
             self.transport.close()  # Sends TLS's close_notify, whose answer is not worth waiting for.
         self.wire.abort()
+
+    def _note_peer_closed(self) -> None:
+        if self.is_open and self._may_be_stale:
+            self._endpoint.reuse.note_closed(monotonic() - self.idle_since)
+        self._retire()
 
     def _retire(self) -> None:
         if self.is_open:
@@ -191,4 +212,5 @@ class Http1Upstream(UpstreamStream):
             self.listener.on_reply_body(b"", True)
         else:
             retry = Retry.UNSAFE if not self._may_be_stale else Retry.SAFE if self._unsent else Retry.IF_IDEMPOTENT
-            self.listener.on_upstream_failed("it closed the connection before its reply was complete", retry)
+            cause = self._endpoint.expiry() or "it closed the connection before its reply was complete"
+            self.listener.on_upstream_failed(cause, retry)
