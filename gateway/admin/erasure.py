@@ -1,6 +1,7 @@
 """Remove all that is held about a cell. Each step is safe to repeat, so an erasure that was cut short can be rerun."""
 
 import asyncio
+import logging
 import os
 from collections.abc import Awaitable, Callable
 
@@ -10,11 +11,16 @@ from gateway.admin.registry import Edit, Registry
 from gateway.catalog.live import LiveCatalog
 from gateway.config.namespaces import AWS_PREFIX, ENV_PREFIX, env_id
 from gateway.config.tables import Table
+from gateway.config.values import iso_time
 from gateway.notify import outbox
 from gateway.records.recorder import Recorder
 from gateway.records.retention import drop_usage
 from gateway.records.vault import GATEWAY
+from gateway.records.verify import parse
 from gateway.store.documents import ERASURES, OWNERS, erasure_name
+from gateway.store.stamps import Stamp, stamp_name
+
+log = logging.getLogger(__name__)
 
 PROPAGATION_SECONDS = 2  # In which every replica reads the marker, and its workers stop writing the cell's leases.
 
@@ -39,10 +45,11 @@ async def _erase_key(registry: Registry, cell_id: str) -> int:
 
 async def _erase_owner(registry: Registry, cell_id: str) -> int:
     cells = registry.cells
-    found = await cells.store.read(OWNERS, [cell_id])
+    await cells.mirror.refresh()
+    found = cell_id in cells.mirror.documents(OWNERS)
     if cell_id not in cells.entries:  # Else another replica has just put a new cell, whose record this is.
-        await cells.store.write(OWNERS, {cell_id: None})
-    return len(found)
+        await cells.mirror.write(OWNERS, {cell_id: None})
+    return int(found)
 
 
 # What follows the removal of the cell itself. Each returns how many records it found.
@@ -79,10 +86,14 @@ async def erase(registry: Registry, edit: Edit) -> Table:
 
 async def redo(cells: LiveCatalog, recorder: Recorder, cell_id: str) -> None:
     """Remove the records that a store has brought back, by going back to before the erasure."""
+    erased_at = Stamp.parse(cells.mirror.copy(ERASURES).stamps.get(stamp_name(erasure_name(cell_id)), "")).number / 1000
+    first = [parse(text) for _, text in await recorder.ledger.entries(cell_id, 0, 1)]
+    if not (first and first[0] and first[0]["time"] < iso_time(max(0, erased_at - PROPAGATION_SECONDS / 2))):
+        return  # They are a later cell's, and only the marker was lost.
+    log.warning("the store has brought back the records of cell %s, which was erased; removing them again", cell_id)
     if cell_id not in cells.entries:  # A new cell of this id is kept apart from these by its epoch.
         await cells.store.erase_leases(cell_id)
         await outbox.erase(cells.store, cell_id)
-        await cells.store.write(OWNERS, {cell_id: None})
     await drop_usage(recorder.ledger, cell_id)
     await recorder.ledger.drop_chain(cell_id)
     await cells.store.wipe()

@@ -80,21 +80,19 @@ class LiveCatalog:
         self._recorded: dict[str, Reservation] = {}  # As the store has them.
         self._reservations: dict[str, Reservation] = {}  # As `entries` has them.
         self._unrecorded: set[str] = set()
-        self._may_have_lost_owners = False
         self._retry_at = inf
         self._own_faults: list[Fault] = []
         self._published = (catalog.shared_hosts, self._fleet.current)
         self._warned_of = catalog.settings
         self._reloads = {"applied": 0, "failed": 0}
         self._must_reread = asyncio.Event()
-        mirror.on_gone_back.append(self._doubt_owners)
 
     async def start(self, bundled: Mapping[str, Supplied]) -> None:
-        """Build every cell. Without the store, no owner is known, and the rest comes from the mirror's files."""
+        """Build every cell. Without the store, the mirror's files stand in for it."""
         with suppress(StoreError):
             await self.mirror.refresh()
-            await self._read_owners()
             self.has_read_store.set()
+        self._read_owners()
         with suppress(StoreError):
             await self._keys.read()
         self._registry, self.registry = self._read_mirror()
@@ -145,9 +143,9 @@ class LiveCatalog:
             if self.has_read_store.is_set():
                 with suppress(StoreError, TimeoutError):
                     async with asyncio.timeout(_WRITE_SECONDS):
-                        await self._record_owners()
                         await self.mirror.refresh()
                         await self.mirror.write_back()
+                        await self._record_owners()
                         await self.mirror.touch(0)
             await self.mirror.save(is_last=True)
 
@@ -183,14 +181,14 @@ class LiveCatalog:
             try:
                 await self.mirror.write_back()
                 await self.mirror.touch()
+                await self._record_owners()
             finally:
                 await self.mirror.save()
-            await self._record_owners()
 
     async def _serve_mirror(self) -> None:
         registry, documents = self._read_mirror()
         if not self.has_read_store.is_set():
-            await self._read_owners()
+            self._read_owners()
             await self._change(partial(self._start, registry))
             self.has_read_store.set()
         elif registry is not self._registry or self._fleet.current is not self._published[1]:
@@ -220,8 +218,8 @@ class LiveCatalog:
             change = self._catalog.supply("api", kept)
         return change | self._catalog.supply("api", registry)
 
-    async def _read_owners(self) -> None:
-        records = [(*orjson.loads(one.text), name) for name, one in (await self.store.read(OWNERS)).items()]
+    def _read_owners(self) -> None:
+        records = [(*orjson.loads(one.text), name) for name, one in self.mirror.documents(OWNERS).items()]
         records.sort(key=itemgetter(0), reverse=True)
         self._recorded = {name: Reservation.from_json(stored) for _, stored, name in records}
 
@@ -302,14 +300,7 @@ class LiveCatalog:
         }
         return kept | new, documents
 
-    def _doubt_owners(self, _: object) -> None:
-        self._may_have_lost_owners = True
-
     async def _record_owners(self) -> None:
-        if self._may_have_lost_owners or (self._recorded and OWNERS not in self.mirror.versions):
-            await self._read_owners()
-            self._may_have_lost_owners = False
-            self._unrecorded.update(self.entries)
         while some := list(self._unrecorded)[:_OWNERS_PER_WRITE]:
             current = {cell_id: self._reservations.get(cell_id) for cell_id in some}
             self._unrecorded.difference_update(some)
@@ -317,7 +308,7 @@ class LiveCatalog:
             texts = {name: _stored(one) if one else None for name, one in changed.items()}
             try:
                 if texts:
-                    await self.store.write(OWNERS, texts)
+                    await self.mirror.write(OWNERS, texts)
             except (StoreError, asyncio.CancelledError):
                 self._unrecorded.update(some)
                 raise

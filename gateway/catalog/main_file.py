@@ -67,7 +67,8 @@ def store_warnings(settings: Settings) -> list[str]:
     if settings.store.url and os.path.exists(path := os.path.join(settings.server.state_dir, FILE_NAME)):
         warnings.append(
             f"store.url: the revocations, cells, budgets and records in {path} are no longer used; move them with "
-            "`cellgate store backup FILE --sqlite` and `cellgate store restore FILE`, and then remove that file"
+            "`cellgate store backup FILE --sqlite` and `cellgate store restore FILE`, and then remove that file. "
+            "If a gateway has run on the new store, first stop it, empty that store, and remove the folder mirror"
         )
     return warnings
 

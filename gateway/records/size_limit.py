@@ -47,6 +47,7 @@ class SizeLimit:
         self._recorder = recorder
         self._memory: list[Memory] = []
         self._trimmed = 0
+        self._least_when_full = 0.0
         self._warnings = Throttle(600)
 
     async def run(self) -> None:
@@ -70,6 +71,8 @@ class SizeLimit:
     async def _fit(self, server: Memory) -> None:
         ledger, most = self._recorder.ledger, self._recorder.settings.max_size / len(self._memory)
         is_short = server.is_full or 0 < HIGH * server.limit < server.used
+        if not any(one.is_full for one in self._memory):
+            self._least_when_full = 0.0
         if not is_short and 0 < server.used < most:
             return
         last, lengths = {}, {}
@@ -82,10 +85,11 @@ class SizeLimit:
         each = _OVERHEAD + fmean(len(text) for _, text in sample)
         size = each * sum(lengths.values())
         room = size if size <= most else 0.9 * most
-        if is_short:
-            room = min(
-                room, max(LEAST * server.limit, size - server.used + LOW * server.limit) if server.limit else LOW * size
-            )
+        if is_short and server.limit:
+            room = min(room, max(LEAST * server.limit, size - server.used + LOW * server.limit))
+        elif is_short:  # It will not say what it holds. If one trim does not help, something else fills it.
+            self._least_when_full = self._least_when_full or LOW * size
+            room = min(room, self._least_when_full)
         level = level_for(lengths, round(room / each))
         for chain in sorted((chain for chain in lengths if lengths[chain] > level), key=lambda chain: -lengths[chain]):
             remedy = "give the store more memory" if is_short else "raise records.max_size"

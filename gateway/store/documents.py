@@ -21,7 +21,7 @@ VAULT = "vault"  # One, "id": the name of the place that holds the keys to the r
 FLEET = "fleet"  # One, "id": a random name. It is written again every minute, so that an older store shows.
 RESTORING = "restoring"  # One, "backup": the digest of a backup that is not yet wholly loaded.
 
-MIRRORED = (FLEET, REVOCATIONS, ERASURES, REGISTRY, BUNDLES, SECRETS, SIGNING_KEYS, VAULT)
+MIRRORED = (FLEET, REVOCATIONS, ERASURES, REGISTRY, OWNERS, BUNDLES, SECRETS, SIGNING_KEYS, VAULT)
 
 
 def erasure_name(cell_id: str) -> str:

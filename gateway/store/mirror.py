@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from gateway.store.documents import FLEET, MIRRORED, REVOCATIONS
+from gateway.store.documents import FLEET, MIRRORED, OWNERS, REVOCATIONS
 from gateway.store.interface import Document, Store, new_tag
 from gateway.store.mirror_files import MirrorFiles
 from gateway.store.stamps import Copy, Difference, Stamp, compare, stamp_name, stamps_of
@@ -120,8 +120,9 @@ class Mirror:
         lost: Lost = {}
         try:
             async with self._lock:
-                for kind in list(self._repairs):
-                    await self._repair(kind, lost)
+                are_done = [await self._repair(kind, lost) for kind in list(self._repairs) if kind != FLEET]
+                if FLEET in self._repairs and all(are_done):  # Last, since it shows every replica that some are due.
+                    await self._repair(FLEET, lost)
         finally:
             for tell in self.on_gone_back if lost else ():
                 tell(lost)
@@ -129,8 +130,13 @@ class Mirror:
     async def touch(self, older_than: float = TOUCH_SECONDS) -> None:
         """Name the fleet, or write its name again."""
         documents, stamps = self._copies[FLEET]
+        if FLEET in self._repairs:
+            return
         if not documents or Stamp.parse(stamps[stamp_name("id")]).number <= (time.time() - older_than) * 1000:
             await self.write(FLEET, {"id": documents["id"].text if documents else new_tag()}, documents)
+
+    def _is_behind(self) -> bool:
+        return FLEET in self._repairs and bool(self._repairs[FLEET].lost)
 
     async def _look(self) -> dict[str, _Seen]:
         self.versions = versions = await self._store.versions()
@@ -143,12 +149,12 @@ class Mirror:
     async def _vet_what_was_loaded(self, seen: Mapping[str, _Seen]) -> None:
         if self._unproven:
             ours, theirs = self._unproven[FLEET].documents.get("id"), (await self._store.read(FLEET)).get("id")
-            if ours and theirs and ours.text == theirs.text:
+            assert self._files is not None
+            is_successor = self._files.was_of_a_server and not any(one.documents for one in seen.values())
+            if is_successor or (ours and theirs and ours.text == theirs.text):
                 self._copies.update(self._unproven)
             else:
-                log.warning(
-                    "%s holds a copy of another store, which is now replaced by one of %s", self._files, self._store
-                )
+                await asyncio.to_thread(self._files.set_aside)
             self._unproven = {}
         elif self._is_of_first_release and seen[REVOCATIONS].version:
             self._copies[REVOCATIONS] = Copy()  # The first release's file is good only for a store that has none.
@@ -161,7 +167,16 @@ class Mirror:
         stamps = await store.tags(stamps_of(kind)) if seen.stamps else {}
         versions = await store.versions() if any(seen) else {}
         is_whole = seen[:2] == (versions.get(kind, ""), versions.get(stamps_of(kind), ""))
-        job = partial(compare, ours, tags, stamps, time.time(), is_whole=is_whole, is_stamped=seen.is_stamped)
+        job = partial(
+            compare,
+            ours,
+            tags,
+            stamps,
+            time.time(),
+            is_whole=is_whole,
+            is_stamped=seen.is_stamped,
+            is_behind=self._is_behind(),
+        )
         found = await asyncio.to_thread(job) if len(stamps) + len(tags) + len(ours.stamps) > 100 else job()
         wanted = [name for name, tag in found.taken.items() if tag]
         read = await store.read(kind, wanted) if wanted else {}
@@ -178,7 +193,7 @@ class Mirror:
         if is_whole and (found.lost or found.restamped or not seen.is_stamped):
             self._repairs[kind] = found
 
-    async def _repair(self, kind: str, lost: Lost) -> None:
+    async def _repair(self, kind: str, lost: Lost) -> bool:
         found, ours = self._repairs[kind], self._copies[kind]
         names = {stamp_name(name): name for name in found.lost}
         keys = list(dict.fromkeys([*names, *found.restamped]))
@@ -187,10 +202,12 @@ class Mirror:
             documents = {names[key]: ours.documents.get(names[key]) for key in some if key in names}
             stamps = {key: ours.stamps.get(key) for key in some}
             if not await self._put(kind, documents, stamps, ours, is_last_repair=start + _PER_WRITE >= len(keys)):
-                break
-            if documents:
+                del self._repairs[kind]
+                return False
+            if documents and (kind != OWNERS or self._is_behind()):  # Replicas race to record the same owners.
                 lost.setdefault(kind, []).extend(documents)
         del self._repairs[kind]
+        return True
 
     async def _put(
         self,

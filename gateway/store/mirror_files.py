@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import shutil
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -24,6 +25,7 @@ LARGE = 1000  # A kind with more stamps than this is saved at most once a second
 
 class MirrorFiles:
     def __init__(self, state_dir: str, address: str) -> None:
+        self.was_of_a_server = False  # And not of a SQLite file, which would still have all that the copy has.
         self._folder = Path(state_dir, FOLDER)
         self._first_release_file = Path(state_dir, "revocations.json")
         self._address = address
@@ -52,10 +54,19 @@ class MirrorFiles:
                 kind: Copy({name: Document(*pair) for name, pair in one["documents"].items()}, dict(one["stamps"]))
                 for kind, one in files.items()
             }
+            self.was_of_a_server = "://" in files[FLEET]["store"]
             return copies, files[FLEET]["store"] == self._address
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             log.warning("%s cannot be read, so revocations are unknown until the store answers", self)
             return None
+
+    def set_aside(self) -> None:
+        """It may be all that is left of that store. It blocks."""
+        aside = self._folder.with_suffix(".previous")
+        log.warning("%s holds a copy of another store than %s, so it is moved to %s", self, self._address, aside)
+        shutil.rmtree(aside, ignore_errors=True)
+        with suppress(OSError):
+            self._folder.rename(aside)
 
     async def save(self, copies: Mapping[str, Copy], *, is_last: bool) -> None:
         """Only what has changed. A failure is logged, and tried again at the next call."""

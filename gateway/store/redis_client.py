@@ -20,7 +20,7 @@ from gateway.store.interface import StoreError, StoreRefused, unknown_format
 from gateway.store.redis_pool import Command
 from gateway.store.redis_topology import Layout, Topology
 
-CALL_SECONDS = 6  # In all: to wait for a connection, and to be sent from node to node.
+STEPS = 3  # In one call: it may wait for a connection, and be sent from node to node.
 BATCH = 500  # Items in one reply, which is parsed on the event loop.
 
 Routed = tuple[str, Command]  # The prefix of its keys, and the command.
@@ -104,7 +104,7 @@ class RedisClient:
     @asynccontextmanager
     async def _calling(self, replies: list[Any]) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout(CALL_SECONDS):
+            async with asyncio.timeout(STEPS * self.topology.url.step_seconds):
                 yield
         except (exceptions.RedisError, OSError) as error:
             self.topology.doubt()

@@ -14,8 +14,6 @@ from gateway.store.redis_url import RedisUrl
 
 Command = tuple[Any, ...]
 
-STEP_SECONDS = 2  # To connect, and then again for the replies.
-
 
 class Pool:
     def __init__(self, url: RedisUrl, size: int) -> None:
@@ -31,9 +29,9 @@ class Pool:
             connection = idle.pop() if idle else self._url.connection(address)
             try:
                 if not connection.is_connected:
-                    async with asyncio.timeout(STEP_SECONDS):
+                    async with asyncio.timeout(self._url.step_seconds):
                         await connection.connect()  # type: ignore[no-untyped-call]
-                async with asyncio.timeout(STEP_SECONDS):
+                async with asyncio.timeout(self._url.step_seconds):
                     await connection.send_packed_command(connection.pack_commands(commands))
                     replies = [await _reply(connection) for _ in commands]
             except BaseException:

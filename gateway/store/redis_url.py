@@ -24,6 +24,7 @@ class _Connection(Connection):
     def __init__(self, tls: dict[str, Any], **options: Any) -> None:
         super().__init__(**options)
         self._tls = tls
+        vars(self).update(driver_info=None, lib_name=None, lib_version=None)  # Telling the server costs round trips.
 
     def _connection_arguments(self) -> dict[str, Any]:
         return {**super()._connection_arguments(), **self._tls}
@@ -60,6 +61,8 @@ class RedisUrl:
         self._password = secrets.resolve(settings.password) if settings.password else password or None
         self._sentinel_password = settings.sentinel_password and secrets.resolve(settings.sentinel_password)
         self._context = _tls_context(settings) if is_tls else None
+        # To connect, or to get replies. Half the patience is left for a second try, at another server if need be.
+        self.step_seconds = max(2, settings.patience / 2)
         self._shown = "/".join(filter(None, [f"{scheme}://{hosts}", self.primary_name, str(self._database)]))
 
     def __str__(self) -> str:

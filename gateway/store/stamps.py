@@ -58,9 +58,19 @@ def stamp_name(name: str) -> str:
 
 
 def compare(
-    ours: Copy, tags: Mapping[str, str], stamps: Mapping[str, str], now: float, *, is_whole: bool, is_stamped: bool
+    ours: Copy,
+    tags: Mapping[str, str],
+    stamps: Mapping[str, str],
+    now: float,
+    *,
+    is_whole: bool,
+    is_stamped: bool,
+    is_behind: bool = False,
 ) -> Difference:
-    """`is_whole`: nothing was written while `tags` and `stamps` were read. `is_stamped`: every write has set stamps."""
+    """`is_whole`: nothing was written while `tags` and `stamps` were read. `is_stamped`: every write has set stamps.
+
+    `is_behind`: the store is known to have gone back, so a change with no stamp of its own is older than ours.
+    """
     found = Difference({}, {}, [], [])
     names = {stamp_name(name): name for name in tags.keys() | ours.documents.keys()}
     for key in names.keys() | stamps.keys() | ours.stamps.keys():
@@ -69,7 +79,7 @@ def compare(
         if theirs.tag != tag:
             is_changed = is_whole and (bool(tag) or not is_stamped)  # Otherwise it is lost, or was read too soon.
             theirs = Stamp.of(theirs.number + 1, tag, now) if is_changed else Stamp()
-        if theirs.number and theirs.number >= own.number:
+        if theirs.number and theirs.number >= own.number + (is_behind and tag != own.tag):
             if tag != own.tag:
                 found.taken[name] = tag
             own = theirs

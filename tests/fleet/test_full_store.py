@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -77,6 +78,21 @@ def test_operator_can_do_everything_on_a_full_store(valkey, serve, obliging, tmp
     gateway = serve({"acme": acme}, records={"audit_retention": "2s"}, **tables)
     assert ask(gateway) == FORBIDDEN
     eventually(lambda: kinds_in(gateway, "acme") == ["trimmed"])
+    valkey.client.delete("another application's")
+
+
+def test_server_that_is_full_and_will_not_say_of_what_costs_one_trim(valkey, serve, obliging):
+    valkey.client.execute_command(*["ACL", "SETUSER", "cellgate", "on", ">word", "~cellgate:*", "+@all", "-@dangerous"])
+    gateway = serve(
+        {"acme": tenant(obliging, receipts="all")}, store={"url": f"redis://cellgate:word@127.0.0.1:{valkey.port}"}
+    )
+    assert send_many([gateway], 500, token=token()) == {OK: 500}
+    eventually(lambda: lengths(gateway)["acme"] == 501)
+    valkey.client.set("another application's", bytes(8 * MIB))
+    valkey.client.config_set("maxmemory", 6 * MIB)
+    eventually(lambda: gateway.metric("cellgate_audit_entries_trimmed_total"))
+    time.sleep(3)
+    assert 300 < lengths(gateway)["acme"] < 400
     valkey.client.delete("another application's")
 
 

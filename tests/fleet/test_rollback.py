@@ -5,7 +5,9 @@ import time
 
 import pytest
 
+from gateway.runtime import store_recovery
 from tests.admin.support import ADMIN, api
+from tests.catalog.support import await_log, put
 from tests.fleet.support import (
     FORBIDDEN,
     ask,
@@ -17,6 +19,7 @@ from tests.fleet.support import (
     token,
     wait_until_each_knows_of_the_other,
 )
+from tests.support.config import write_toml
 from tests.support.records import cellgate, printed
 from tests.support.traffic import EXHAUSTED, NO_STORE, OK, send_many
 from tests.support.valkey import Valkey
@@ -169,7 +172,36 @@ def test_copy_of_one_store_is_not_poured_into_another(forgetful, serve, obliging
     for text in (moved.run("check").stderr, moved.stderr):
         assert "cellgate.db are no longer used" in text and "cellgate store backup" in text
     assert "holds a copy of another store" in moved.stderr
-    assert ask(moved) == OK
+    assert ask(moved) == OK and (moved.folder / "state/mirror.previous/revocations.json").exists()
+
+
+def test_empty_server_at_a_new_address_gets_what_the_old_one_had(valkey, replica, obliging):
+    gateway = replica()
+    revoke(gateway, "ann")
+    gateway.stop()
+    write_toml(gateway.file, gateway.config | {"store": valkey.table})
+    assert ask(gateway.start()) == FORBIDDEN
+    eventually(lambda: valkey.client.exists("cellgate:documents:revocations"))
+
+
+def test_owner_keeps_its_host_when_the_gateway_and_an_empty_store_start_together(forgetful, serve, obliging, tmp_path):
+    put(tmp_path, "zeta", tenant(obliging, "zeta"))
+    gateway = serve(folder=tmp_path, store=forgetful.table, server={"cells_dir": "cells"})
+    put(tmp_path, "alpha", tenant(obliging, "alpha", hosts="zeta.test"))
+    await_log(gateway, "cell alpha is skipped")
+    gateway.stop()
+    forgetful.client.flushall()
+    assert ask(gateway.start(), name="zeta") == OK
+
+
+def test_lost_marker_of_an_erasure_takes_no_records_from_the_ids_next_cell(forgetful, replica, obliging):
+    gateway = replica()
+    for method, path in (("PUT", "/mall"), ("POST", "/mall/erase"), ("PUT", "/mall")):
+        do(gateway, method, path, tenant(obliging, "mall") if method == "PUT" else None)
+    forgetful.client.delete("cellgate:documents:erasures")
+    await_log(gateway, "written back to the store: erasures")
+    time.sleep(2 * store_recovery.RETRY_SECONDS)
+    assert kinds_in(gateway, "mall") == ["cell.added"]
 
 
 def test_eviction_policy_is_warned_of_at_the_start_and_by_the_doctor(forgetful, replica):

@@ -49,6 +49,17 @@ def test_budget_waits_out_a_short_outage_and_a_rate_does_not_wait(engine, serve,
     assert "limits fall back" not in gateway.stderr
 
 
+@pytest.mark.parametrize(("delay", "patience"), [(0.8, "5s"), (2.1, "12s")])
+def test_store_that_is_slow_within_the_patience_can_be_connected_to(relay, valkey, serve, obliging, delay, patience):
+    table = valkey.table | {"url": relay.url, "patience": patience}
+    gateway = serve({"acme": tenant(obliging, quota=QUOTA)}, store=table)
+    assert ask(gateway, "bob") == OK
+    relay.delay = delay
+    valkey.client.client_kill_filter(_type="normal")
+    assert ask(gateway) == OK
+    relay.delay = 0
+
+
 def test_wait_ends_with_the_patience(valkey, serve, obliging):
     gateway = serve({"acme": tenant(obliging, quota=QUOTA)}, store=valkey.table | {"patience": "500ms"})
     with valkey.frozen():

@@ -86,6 +86,18 @@ async def test_first_releases_deletion_is_not_masked_by_a_write_that_follows_at_
     assert set(mirror.documents(REVOCATIONS)) == set(await store.tags(REVOCATIONS)) == {"new"}
 
 
+async def test_store_that_goes_back_to_before_it_had_stamps_undoes_nothing(store):
+    await store.write(REVOCATIONS, {"name": "older"})
+    earlier = await snapshot(store)
+    await store.write(REVOCATIONS, {"name": "later"})
+    await sync(mirror := Mirror(store))
+    await mirror.touch()
+    await go_back(store, earlier)
+    await store.put({kind: dict.fromkeys(await store.tags(kind)) for kind in (FLEET, stamps_of(FLEET))}, "", {})
+    await sync(mirror)
+    assert texts(mirror.documents(REVOCATIONS)) == texts(await store.read(REVOCATIONS)) == {"name": "later"}
+
+
 def test_stamp_of_a_deletion_is_dropped_in_the_end():
     stamps = {"key": str(Stamp.of(5, "", 1000))}
     for now, kept in ((999 + KEPT_SECONDS, stamps), (1000 + KEPT_SECONDS, {})):
