@@ -413,7 +413,7 @@ class Cors:
     """What a preflight may ask for; left out, any. List `Authorization` too, if pages send it."""
     expose: tuple[HttpName, ...] = ()
     """Reply headers that a page may read, besides `WWW-Authenticate`, `Retry-After`, `RateLimit`,
-    `RateLimit-Policy`, `X-Request-Id` and `X-Should-Retry`."""
+    `RateLimit-Policy` and `X-Request-Id`."""
     credentials: bool = False
     """Let pages read replies to requests with cookies or HTTP Basic. It is an error with the origin `"*"`."""
     max_age: Duration = 600

@@ -115,9 +115,9 @@ def _anchored(value: str, anchor: Anchor, folder: str) -> tuple[str, str | None]
     """The value in its one spelling, and what it refers to."""
     if anchor is Anchor.PATH:
         return (path := os.path.join(folder, value), f"file:{path}") if value else (value, None)
-    scheme, _, name = value.partition(":")
+    scheme, colon, name = value.partition(":")
     scheme, name = scheme.strip().lower(), name.strip()
-    if scheme not in (("file", "env", "aws") if anchor is Anchor.SECRET else ("unix",)):
+    if not colon or scheme not in (("file", "env", "aws") if anchor is Anchor.SECRET else ("unix",)):
         return value, None
     reference = f"{scheme}:{os.path.join(folder, name) if scheme in ('file', 'unix') else name}"
     return reference, reference

@@ -10,7 +10,7 @@ from gateway.http.request import RequestHead
 from gateway.http.response import ResponseHead
 from gateway.refusal import LocalReply, Refusal
 
-_OURS = ("WWW-Authenticate", "Retry-After", "RateLimit", "RateLimit-Policy", "X-Request-Id", "X-Should-Retry")
+_OURS = ("WWW-Authenticate", "Retry-After", "RateLimit", "RateLimit-Policy", "X-Request-Id")
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z, \t-]*")
 _VARY = b"Vary: Origin\r\n"
 

@@ -143,7 +143,7 @@ class Routes:
         self._known: dict[bytes, Rules] = {}
 
     def match(self, method: bytes, path: bytes, readings: list[bytes] | None = None) -> Rules:
-        """Raises Refusal where the path's slashes decide the backend. `readings` are the path's, if they are at hand."""
+        """Raises Refusal where the path's slashes decide the backend. `readings` are the path's, if known."""
         if (rules := self._known.get(key := method + path)) is None:
             rules = self._match(method, path, readings or paths.readings(path))
             if len(key) <= MAX_REMEMBERED_BYTES:
@@ -164,7 +164,7 @@ class Routes:
     def _first(self, routes: list[_Route], method: bytes, path: bytes, written: bytes, reading: bytes) -> Rules:
         """A strict backend takes one reading as it is written, and a lax one as its canonical form.
 
-        The first route that fits both ends the search, and each earlier one that fits either must be satisfied too.
+        The first route that fits both ends the search. Each earlier one that fits either must be satisfied too.
         """
         rules = None
         rules = None

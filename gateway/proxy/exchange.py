@@ -169,8 +169,8 @@ class Exchange(UpstreamListener):
             self._send(upstream, now)
 
     def _is_repeatable(self) -> bool:
-        head = self.request.head
-        return self._balancer.settings.retry and 0 <= head.length <= MAX_REPLAY_BYTES and head.method in IDEMPOTENT
+        head, is_retried = self.request.head, self._balancer.settings.retry or self._exchanges.pipeline.client_retries
+        return is_retried and 0 <= head.length <= MAX_REPLAY_BYTES and head.method in IDEMPOTENT
 
     def _connect(self) -> None:
         self.deadline = inf  # A dial bounds its own wait.

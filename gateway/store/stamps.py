@@ -7,6 +7,7 @@ outlives an erasure. The first release writes no stamps, so what it changes is s
 
 from collections.abc import Mapping
 from hashlib import sha256
+from itertools import chain
 from typing import NamedTuple, Self
 
 from gateway.store.interface import Document
@@ -72,8 +73,8 @@ def compare(
     `is_behind`: the store is known to have gone back, so a change with no stamp of its own is older than ours.
     """
     found = Difference({}, {}, [], [])
-    names = {stamp_name(name): name for name in tags.keys() | ours.documents.keys()}
-    for key in names.keys() | stamps.keys() | ours.stamps.keys():
+    names = {stamp_name(name): name for name in chain(tags, ours.documents)}
+    for key in dict.fromkeys(chain(names, stamps, ours.stamps)):
         name, stated = names.get(key, ""), stamps.get(key, "")
         tag, own, theirs = tags.get(name, ""), Stamp.parse(ours.stamps.get(key, "")), Stamp.parse(stated)
         if theirs.tag != tag:

@@ -78,7 +78,7 @@ def test_store_that_is_down_at_the_start_names_the_owner_when_it_returns(valkey,
 
 
 class UnreadyGateway(Gateway):
-    def _is_ready(self):
+    def _answers(self, target):
         return "serving " in self.stderr
 
 

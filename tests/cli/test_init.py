@@ -13,26 +13,23 @@ from tests.support.programs import require_program, running
 
 def test_printed_steps_end_in_an_answer_from_the_backend(tmp_path):
     require_program("curl")
-    steps = cellgate(tmp_path, "init", "my site").stdout
-    ports = {usual: free_port() for usual in ("8080", "9901", "9443")}
-
-    def moved(text):
-        for usual, port in ports.items():
-            text = text.replace(f":{usual}", f":{port}").replace(f"={usual}", f"={port}")
-        return text
+    ports = {name: free_port() for name in ("port", "admin-port", "backend-port")}
+    steps = cellgate(tmp_path, "init", "my site", *(f"--{name}={port}" for name, port in ports.items())).stdout
 
     def printed(word):
-        (line,) = (line for line in moved(steps).splitlines() if line.startswith("  ") and word in line)
+        (line,) = (line for line in steps.splitlines() if line.startswith("  ") and word in line)
         words = shlex.split(line)
         return [sys.executable, "-m", "gateway", *words[1:]] if words[0] == "cellgate" else words
 
-    for file in (tmp_path / "my site/cellgate.toml", tmp_path / "my site/backend.py"):
-        file.write_text(moved(file.read_text()))
     with (
-        running(printed("/backend.py"), tmp_path / "backend.log", partial(is_listening, ports["9443"])),
-        running(printed("cellgate serve"), tmp_path / "gateway.log", partial(is_listening, ports["8080"])),
+        running(printed("/backend.py"), tmp_path / "backend.log", partial(is_listening, ports["backend-port"])),
+        running(printed("cellgate serve"), tmp_path / "gateway.log", partial(is_listening, ports["port"])),
     ):
         seen = json.loads(subprocess.check_output([*printed("curl -H"), "--silent", "--noproxy", "*"]))
+        subprocess.run(printed("cell doctor"), cwd=tmp_path, check=True, capture_output=True)
+    hint = next(line for line in (tmp_path / "my site/cellgate.toml").read_text().splitlines() if "pki backend" in line)
+    cellgate("/", *shlex.split(hint.replace("ID", "globex").removeprefix("#"))[1:])
+    assert (tmp_path / "my site/pki/globex-backend.pem").exists()
     assert (seen["cell"], seen["sub"]) == ("acme", "admin")
 
 

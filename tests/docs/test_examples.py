@@ -29,19 +29,19 @@ def examples(language):
     return pytest.mark.parametrize("text", found.values(), ids=found)
 
 
-def complete_cell(cell, defaults):
+def complete_cell(name, cell, defaults):
     """Add what every cell needs and a fragment leaves out. Nothing that it says is changed."""
     upstream = defaults.get("upstream", {}) | cell.get("upstream", {})
     if not upstream.get("plaintext"):
         cell.setdefault("upstream", {}).update({key: value for key, value in HOP.items() if key not in upstream})
     if not {"auth", "edges"} & {*cell, *defaults}:
-        cell["auth"] = {"tokens": {"ci": "env:DOCS_TOKEN"}}
+        cell["auth"] = {"tokens": {"ci": f"env:DOCS_{name.upper()}"}}
 
 
 def complete(main):
     """Defaults and tiers are checked in full only through a cell, so there always is one."""
-    for cell in main.setdefault("cells", {CELL: {}}).values():
-        complete_cell(cell, main.get("defaults", {}))
+    for name, cell in main.setdefault("cells", {CELL: {}}).items():
+        complete_cell(name, cell, main.get("defaults", {}))
     return main
 
 

@@ -1,7 +1,6 @@
 """One cell's records cannot take the store from the rest."""
 
 import subprocess
-import sys
 import time
 
 import pytest
@@ -10,7 +9,7 @@ from gateway.records.size_limit import MIN_ENTRIES, level_for
 from tests.admin.support import ADMIN, api
 from tests.fleet.support import FORBIDDEN, ask, do, kinds_in, revoke, tenant, token
 from tests.support.gateway import Gateway
-from tests.support.programs import missing
+from tests.support.programs import in_mount_namespace
 from tests.support.records import cellgate, printed
 from tests.support.traffic import OK, send_many
 from tests.support.waiting import eventually
@@ -102,14 +101,11 @@ class OnSmallDisk(Gateway):
     def _command(self, name):
         fill = f"cd {self.folder} && mount -t tmpfs -o size=2m none state && cp -r seed/. state"
         fill += " && cat /dev/zero >state/filler"
-        return ["unshare", "-rm", "sh", "-c", f'{fill}; exec "$@"', "sh", *super()._command(name)]
+        return in_mount_namespace(fill, super()._command(name))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="mounts a tmpfs")
 @pytest.mark.parametrize("has_served", [True, False], ids=["old store", "no store"])
 def test_gateway_starts_on_a_full_disk(serve, obliging, tmp_path, has_served):
-    if subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
-        missing("user namespaces are needed, to mount a small disk")
     cells = {"acme": tenant(obliging, quota={"rate": "100/s"})}
     if has_served:
         revoke(before := serve(cells, folder=tmp_path, server={"state_dir": "seed"}, **ADMIN), "ann")

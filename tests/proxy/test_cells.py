@@ -156,8 +156,8 @@ def test_denied_route_is_closed_to_a_valid_credential(gateway):
 
 
 @pytest.mark.parametrize("target", ["/files/private%2Fa", "/files//private/a", "/items/7%2F8/icon"])
-def test_path_that_could_be_read_as_another_route_is_400(gateway, target):
-    assert gateway.ask(target, host="routed.test").refusal == (400, "bad_request")
+def test_path_that_could_be_read_as_another_route_must_pass_its_guard_too(gateway, target):
+    assert gateway.ask(target, host="routed.test").refusal == (401, "missing_credential")
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,16 @@
 """One CA and the certificates of an mTLS hop."""
 
 import ssl
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
+from gateway.certs import read_certificates
 from gateway.pki import Authority
+from gateway.pki.authority import write_certificates
 
 
 class Pki:
@@ -22,6 +29,14 @@ class Pki:
         context.load_cert_chain(self.backend.cert, self.backend.key)
         context.verify_mode = ssl.CERT_REQUIRED
         return context
+
+    def redate(self, cert: Path, starts: float, ends: float) -> None:
+        """Sign a certificate again, valid between these many seconds from now."""
+        old, now = read_certificates(cert)[0], datetime.now(UTC)
+        times = now + timedelta(seconds=starts), now + timedelta(seconds=ends)
+        fields = old.issuer, old.subject, old.public_key(), x509.random_serial_number(), *times, list(old.extensions)
+        key = load_pem_private_key((self.authority.folder / "ca.key").read_bytes(), None)
+        write_certificates(cert, x509.CertificateBuilder(*fields).sign(key, SHA256()))
 
     def client_context(self) -> ssl.SSLContext:
         """Trusts this CA, and has no certificate of its own."""

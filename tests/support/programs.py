@@ -14,6 +14,7 @@ import pytest
 from tests.support.waiting import PATIENCE, eventually
 
 CONDA = Path.home() / ".cache/cellgate/conda"  # Where .ci/run puts what it takes from conda-forge.
+_CONDA_PACKAGES = {"gitea": "gitea", "jupyter-notebook": "notebook"}
 _DEBIAN_PACKAGES = {
     "chromedriver": "chromium-driver",
     "kubectl": "kubernetes-client",
@@ -39,7 +40,16 @@ def find_program(name: str) -> str | None:
 
 
 def require_program(name: str) -> str:
+    if package := _CONDA_PACKAGES.get(name):
+        return find_program(name) or missing(f"`{name}`; run `micromamba install -p {CONDA} -c conda-forge {package}`")
     return find_program(name) or missing(f"`{name}`; on Debian, run `apt install {_DEBIAN_PACKAGES.get(name, name)}`")
+
+
+def in_mount_namespace(script: str, command: Sequence[str]) -> list[str]:
+    """The command, after a shell script whose mounts nobody else sees."""
+    if not find_program("unshare") or subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
+        missing("Linux with user namespaces")
+    return ["unshare", "-rm", "sh", "-c", f'{script}; exec "$@"', "sh", *command]
 
 
 def require_valkey(tool: str = "server") -> str:
@@ -49,12 +59,14 @@ def require_valkey(tool: str = "server") -> str:
 
 
 @contextmanager
-def running(command: Sequence[str | Path], log: Path, ready) -> Iterator[subprocess.Popen]:
+def running(command: Sequence[str | Path], log: Path, ready, env=None) -> Iterator[subprocess.Popen]:
     """Run a server for the length of the block, which starts once `ready()` is true."""
     with log.open("wb") as output:
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=log.parent)
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=log.parent, env=env
+        )
     try:
-        eventually(lambda: process.poll() is not None or ready())
+        eventually(lambda: process.poll() is not None or ready(), 3 * PATIENCE)
         assert process.poll() is None, log.read_text()
         yield process
     finally:

@@ -5,6 +5,7 @@ import ssl
 import threading
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import urlsplit
 
 from gateway.pki.issuer import Issuer
 from tests.support.backend import Backend, Request, Upstream, response
@@ -40,6 +41,7 @@ class Provider:
         self._server = Backend(self._serve, pki=pki and _OneWay(pki))
         self.issuer = self._server.url
         self.jwks_uri = f"{self.issuer}/keys"
+        self.discovery_path = "/.well-known/openid-configuration"
         self.discovery = {"issuer": self.issuer, "jwks_uri": self.jwks_uri}
 
     def __enter__(self) -> Self:
@@ -73,9 +75,9 @@ class Provider:
         return sum(request.target.startswith("/keys") for request in self.requests)
 
     def _serve(self, upstream: Upstream) -> None:
-        path = upstream.read_request().target.partition("?")[0]
+        path = urlsplit(upstream.read_request().target).path
         self.answering.wait()
-        documents = {"/.well-known/openid-configuration": self.discovery, "/keys": {"keys": self.keys}}
+        documents = {self.discovery_path: self.discovery, "/keys": {"keys": self.keys}}
         headers = {"Content-Type": "application/json", "Connection": "close"}
         body = json.dumps(documents.get(path)).encode()
         upstream.send(self.failure or response(body, status=200 if path in documents else 404, headers=headers))

@@ -11,6 +11,7 @@ class Relay:
     def __init__(self, target: int) -> None:
         self.target = target  # The port to which new connections go. Open ones stay as they are.
         self.delay = 0.0  # Seconds, for what the server sends.
+        self.request_delay = 0.0
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self.url = f"redis://127.0.0.1:{self.port}/0"
@@ -36,11 +37,12 @@ class Relay:
             self._copy(client, server, False)
             replies.join()
 
-    def _copy(self, source: socket.socket, sink: socket.socket, is_delayed: bool) -> None:
+    def _copy(self, source: socket.socket, sink: socket.socket, is_reply: bool) -> None:
         with suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(1 << 20):
-                time.sleep(self.delay * is_delayed)
+                time.sleep(self.delay if is_reply else self.request_delay)
                 sink.sendall(data)
+        time.sleep(self.delay if is_reply else 0)
         with suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)

@@ -8,7 +8,8 @@ from math import inf
 from typing import Final
 
 TRUSTED_SECONDS: Final = 1.5  # Below the defaults of the usual servers, of which gunicorn's 2 s is the shortest.
-MIN_CLOSE_SECONDS: Final = 0.25  # A restart closes connections of every age, and must not end all reuse.
+QUICK_SECONDS: Final = 0.25
+MAX_QUICK_CLOSES: Final = 3  # A restart closes young connections too, and must not end their reuse.
 _MARGIN: Final = 0.75  # For the way there and back, and for a timer that began before the reply arrived.
 
 
@@ -18,6 +19,7 @@ class Reuse:
         self.safe_age = 0.0  # For one that could not.
         self.has_worked = False  # Some connection has answered after being idle.
         self._configured = self._announced = self._closes_at = inf
+        self._quick_closes = 0
         self._survives = 0.0  # The longest that a connection was seen to stay open.
 
     def configure(self, seconds: float) -> None:
@@ -31,18 +33,22 @@ class Reuse:
             self._update()
 
     def note_open(self, age: float) -> None:
-        if age > 2 * self._closes_at + TRUSTED_SECONDS or (age >= self._configured > self._closes_at + 1):
+        if age > 2 * self._closes_at + QUICK_SECONDS or age >= self._configured > self._closes_at + 1:
             self._closes_at = inf  # That was a restart, or the backend has been set otherwise since.
         self._survives = max(self._survives, age)
         self._update()
 
     def note_closed(self, age: float) -> None:
-        self._closes_at = min(self._closes_at, max(age, MIN_CLOSE_SECONDS) if self.has_worked else age)
+        if age < QUICK_SECONDS:
+            self._quick_closes += 1
+            if self.has_worked or self._quick_closes < MAX_QUICK_CLOSES:
+                return
+        self._closes_at = min(self._closes_at, age)
         self._survives = min(self._survives, age)
         self._update()
 
     def _update(self) -> None:
         announced = max(self._announced - 1, self._announced / 2)
-        self.any_age = min(self._configured, announced, _MARGIN * self._closes_at)
+        self.any_age = min(self._configured, announced)
         known = announced if announced < inf else max(TRUSTED_SECONDS, _MARGIN * self._survives)
-        self.safe_age = min(self.any_age, known)
+        self.safe_age = min(self.any_age, known, _MARGIN * self._closes_at)

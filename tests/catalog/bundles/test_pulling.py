@@ -112,7 +112,7 @@ def test_no_bundle_is_used_until_the_store_has_told_the_latest_serial(valkey, tm
     write_file(tmp_path / "cells.bundle", signer.sign(1, "acme", upstream=obliging.upstream))
     table = {"bundle_url": "cells.bundle", "public_keys": signer.public}
     gateway = Gateway(tmp_path, {"control_plane": table, "store": valkey.table})
-    monkeypatch.setattr(gateway, "_is_ready", lambda: "serving 0 cells" in gateway.stderr)
+    monkeypatch.setattr(gateway, "_answers", lambda _: "serving 0 cells" in gateway.stderr)
     valkey.kill()
     with gateway:
         eventually(lambda: "no bundle is used until the store answers" in gateway.stderr)

@@ -46,8 +46,11 @@ def basic(name, password="sesame"):
 
 def write_users(path, **tenants):
     """Each has the password "sesame", hashed cheaply."""
-    blank = PasswordHash(16, 1, 1, os.urandom(16), bytes(32))
-    hashed = str(PasswordHash(16, 1, 1, blank.salt, blank._of(b"sesame")))
-    users = [{"username": name, "passwordHash": hashed, "tenant": tenant} for name, tenant in tenants.items()]
+
+    def hashed():
+        blank = PasswordHash(16, 1, 1, os.urandom(16), bytes(32))
+        return str(PasswordHash(16, 1, 1, blank.salt, blank._of(b"sesame")))
+
+    users = [{"username": name, "passwordHash": hashed(), "tenant": tenant} for name, tenant in tenants.items()]
     path.with_suffix(".new").write_text(json.dumps({"users": users}))
     return path.with_suffix(".new").replace(path)

@@ -1,5 +1,8 @@
 """Edges that are checked, changed while they serve, or meant for development."""
 
+import ssl
+from contextlib import suppress
+
 import pytest
 
 from gateway.catalog.catalog import Catalog
@@ -19,6 +22,8 @@ from tests.cells.edges.support import (
 )
 from tests.support.config import static, write_toml
 from tests.support.gateway import Gateway
+from tests.support.pki import Pki
+from tests.support.waiting import eventually
 
 KEYS = {"kind": "credential", "hosts": "keys.test"}
 HEADER = {"kind": "header", "hosts": "dev.test"}
@@ -28,6 +33,37 @@ PLAIN = {"upstream": {"url": "http://127.0.0.1:1", "plaintext": True}}
 class DevGateway(Gateway):
     def _command(self, name):
         return [*super()._command(name), "--dev"]
+
+
+@pytest.mark.parametrize("fault", [{"users_file": "absent.json"}, {"kind": "keys"}, {"knd": 1}], ids=str)
+def test_broken_edge_keeps_its_last_version_and_holds_up_no_other_part(serve, echo, tmp_path, fault):
+    own = Pki(tmp_path / "pki")
+    pair, users = own.authority.issue_edge(["old.test"]), write_users(tmp_path / "users.json", ada="acme")
+    edges = {name: KEYS | {"hosts": f"{name}.test", "users_file": users} for name in ("one", "two")}
+    server = {"workers": 2, "tls": {"cert": pair.cert, "key": pair.key}}
+    gateway = serve({"acme": member(echo, "one", "two")}, edges=edges, server=server)
+    edges["one"] |= fault | {"hosts": "left.test"}
+    edges["two"]["hosts"] = "moved.test"
+    write_toml(gateway.file, gateway.config)
+    await_outcome(gateway, "moved.test", OK, headers=basic("ada"))
+    own.authority.issue_edge(["new.test"], replace=True)
+
+    def is_renewed():
+        with suppress(ssl.SSLError):
+            return all(gateway.connect(tls=own.client_context(), sni="new.test") for _ in range(8))
+
+    eventually(is_renewed)
+    edges["two"]["hosts"] = "one.test"
+    write_toml(gateway.file, gateway.config)
+    await_log(gateway, "the edge one keeps one.test")
+    assert [outcomes(gateway, host, headers=basic("ada")) for host in ("one.test", "moved.test")] == [{OK}] * 2
+    assert gateway.metric("cellgate_config_broken") == 1
+
+
+def test_check_warns_of_a_quota_that_would_lose_webhooks(tmp_path):
+    acme = PLAIN | {"edges": "hooks", "github": {"repositories": "acme/widgets"}, "quota": {"rate": "1/s"}}
+    checked = Gateway(tmp_path, {"edges": {"hooks": HOOKS}, "cells": {"acme": acme}}, ENV).run("check")
+    assert checked.returncode == 0 and "quota.rate: GitHub does not send a refused webhook again" in checked.stderr
 
 
 def test_edges_users_and_members_change_on_every_worker_without_a_restart(serve, echo, tmp_path):

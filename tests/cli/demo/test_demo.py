@@ -106,6 +106,13 @@ def test_signal_ends_it_cleanly(tmp_path, scratch, number):
     assert_nothing_left(log.read_text(), scratch)
 
 
+def test_gateway_stops_when_the_demo_is_killed(tmp_path, scratch):
+    with staying_up(tmp_path, port := free_port()) as (process, _):
+        assert is_listening(port)
+        process.kill()
+        eventually(lambda: not is_listening(port))
+
+
 def test_busy_usual_ports_are_avoided_but_a_chosen_one_is_reported(monkeypatch, capsys):
     with socket.create_server(("127.0.0.1", 0)) as busy:
         port = busy.getsockname()[1]
