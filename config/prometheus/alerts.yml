@@ -28,7 +28,7 @@ groups:
 
       - alert: CellgateStoreWentBack
         # A replica may find the loss as it starts, before its first scrape.
-        expr: increase(cellgate_store_rollbacks_total[15m]) > 0 or (cellgate_store_rollbacks_total > 0 unless cellgate_store_rollbacks_total offset 15m)
+        expr: cellgate_store_rollbacks_total > 0 unless cellgate_store_rollbacks_total == cellgate_store_rollbacks_total offset 15m
         labels: {severity: critical}
         annotations:
           summary: Replica {{ $labels.instance }} found that the store has lost data.

@@ -92,7 +92,8 @@ def build_cell(cell_id: str, layers: Sequence[Layer], inputs: Inputs, shared: Tl
         hidden=hidden,
         steps=build_steps(settings.allow_from, redirect, resources, cors),
         edge_steps=build_steps(settings.allow_from, redirect),
-        filters=tuple(filter(None, (cors, _reply_urls(settings, upstreams)))),
+        filters=tuple(filter(None, (cors, _reply_urls(settings.prefix, upstreams)))),
+        edge_filters=tuple(filter(None, [_reply_urls(None, upstreams)])),
         policy=policy,
         resources=resources,
         host=(upstream.host or "").encode(),
@@ -111,12 +112,12 @@ def _hidden(places: tuple[str, ...], more_fields: tuple[str, ...]) -> Hidden:
     return ONLY_AUTHORIZATION if hidden == ONLY_AUTHORIZATION else hidden
 
 
-def _reply_urls(settings: CellSettings, upstreams: Sequence[Upstream]) -> ReplyUrls | None:
-    upstream = settings.upstream
-    if not (upstream.rewrite_replies and (settings.prefix or upstream.host)):
+def _reply_urls(prefix: str | None, upstreams: Sequence[Upstream]) -> ReplyUrls | None:
+    upstream = upstreams[0]
+    if not (upstream.rewrite_replies and (prefix or upstream.host)):
         return None
     names = [origin.authority for one in upstreams for origin in one.url] + ([upstream.host] if upstream.host else [])
-    return ReplyUrls((settings.prefix or "").encode(), map(str.encode, names))
+    return ReplyUrls((prefix or "").encode(), map(str.encode, names))
 
 
 def _policy(cell_id: str, settings: CellSettings, inputs: Inputs, report: FaultReport) -> Policy | None:

@@ -42,6 +42,7 @@ class Cell:
     steps: tuple[Step, ...]  # At its own hosts.
     edge_steps: tuple[Step, ...]  # After those of the shared edge that found it.
     filters: tuple[Filter, ...]
+    edge_filters: tuple[Filter, ...]
     policy: Policy | None
     resources: Resources | None
     host: bytes  # For the backend, in place of the client's.

@@ -375,6 +375,7 @@ def _origin(text: str) -> Origin:
         port = (443 if url.scheme == "https" else 80) if url.port is None else url.port
         name = url.hostname or ""
         usable = url.scheme in ("http", "https") and port > 0 and bool(server_name(name)) and "[" not in name
+        usable &= name == name.strip()
     except ValueError:
         usable = False
     if not usable:

@@ -18,8 +18,8 @@ MAX_SEGMENTS = 128  # In an unusual path, each of which is decoded several times
 
 is_unusual: Final = re.compile(rb"[%;\\\x80-\xff]|/[./]").search
 
-# Python and Node trim these from the end of a path. As lone bytes, the first two decode to the replacement character.
-_TRIMMED = "\x85\xa0\ufeff\ufffd"
+# Python and Node trim these from the end of a path. The last two are the first two as lone bytes.
+_TRIMMED = "\x85\xa0\ufeff" + b"\x85\xa0".decode(errors="surrogateescape")
 _SEPARATOR = re.compile(rb"[/\\]")
 _PARAMETERS = re.compile(rb";[^/]*")
 
@@ -35,8 +35,8 @@ VALUES: tuple[Callable[[bytes], bytes], ...] = (bytes, lambda segment: segment.p
 
 def _segment(decoded: bytes) -> bytes:
     # Java and .NET match some letters outside ASCII, such as the Kelvin sign, to ASCII ones.
-    name = bare(decoded).decode(errors="replace").upper().casefold()
-    name = name.rstrip(_TRIMMED)
+    name = bare(decoded).decode(errors="surrogateescape").rstrip(_TRIMMED).upper().casefold()
+    name = name.encode(errors="surrogateescape").decode(errors="replace")
     name = name.replace("i\u0307", "i")  # Python folds a dotted capital I to these two, and Java to a plain i.
     return name.encode().replace(b"/", b"%2f")
 

@@ -75,6 +75,7 @@ class RequestReader:
         self.heads = HeadReader(HttpRequestParser, limits.max_head)
         self._max_head, self._max_fields, self._max_target = limits.max_head, limits.max_fields, limits.max_target
         self._from_gateway = from_gateway
+        self.refused_lines: list[bytes] = []  # As much as was read of a head that is too large.
 
     def feed(self, data: bytes) -> tuple[RequestHead, bytes] | None:
         """A head and the bytes after it, or None while it is incomplete. Raises Refusal."""
@@ -92,6 +93,7 @@ class RequestReader:
         try:
             found = self.heads.read(data)
         except TooLarge as error:
+            self.refused_lines = bytes(error.start).split(b"\r\n", self._max_fields)[1 : self._max_fields]
             self._check_target(error.start.partition(b"\n")[0])
             raise Refusal("headers_too_large", f"Send a head of at most {self._max_head} bytes.") from None
         except Malformed as error:
@@ -100,6 +102,7 @@ class RequestReader:
             return None
         lines, rest = found
         if len(lines) > self._max_fields + 1:
+            self.refused_lines = lines[: self._max_fields]
             raise Refusal("headers_too_large", f"Send at most {self._max_fields} header fields.")
 
         try:
@@ -112,6 +115,7 @@ class RequestReader:
         if head.is_http10 and version != b"HTTP/1.0":
             raise bad_request("Only HTTP/1.1 and HTTP/1.0 are served.")
         if len(target) > self._max_target:
+            self.refused_lines = lines
             self._check_target(target)
 
         authority = self._sort_fields(head, lines)

@@ -1,7 +1,7 @@
 """Match a request to its cell's routes, so that a guard holds however a backend reads the path."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from gateway.refusal import Refusal
 
 MAX_REMEMBERED = 512  # Paths, for each cell.
 MAX_REMEMBERED_BYTES = 200
+
+Segmentations = Sequence[tuple[bytes, Sequence[bytes]]]
 
 
 class Permission(NamedTuple):
@@ -86,10 +88,9 @@ class _Route:
         self._action = route.action
         self._names = {at: part[1:-1] for at, part in enumerate(path.split("/")[1:]) if part.startswith("{")}
 
-    def with_permissions(self, method: bytes, path: bytes) -> Rules:
+    def with_permissions(self, method: bytes, path: bytes, segmentations: Segmentations) -> Rules:
         """A policy is asked about each resource that some backend would take the path to name."""
-        segmentations = paths.segmentations(path) if self._names else ()
-        splits = [split for one, split in segmentations if self.canonical.fullmatch(one)]
+        splits = [split for one, split in segmentations if self._names and self.canonical.fullmatch(one)]
         if self.written.fullmatch(path) or not splits:
             splits.append([unquote_to_bytes(part) for part in path[1:].split(b"/")])
         resources = dict.fromkeys(
@@ -117,11 +118,10 @@ def _pattern(path: str, below: str, name: str) -> re.Pattern[bytes]:
     return re.compile(("/".join(segments) + below).encode(), re.DOTALL)
 
 
-def _spellings(path: bytes) -> dict[tuple[bytes, bytes], None]:
+def _spellings(segmentations: Segmentations) -> dict[tuple[bytes, bytes], None]:
     """Each reading as a backend that heeds letter case would have it, and in canonical form."""
     pairs = (
-        (b"/".join([b"", *(one.replace(b"/", b"%2F") for one in split)]), reading)
-        for reading, split in paths.segmentations(path)
+        (b"/".join([b"", *(one.replace(b"/", b"%2F") for one in split)]), reading) for reading, split in segmentations
     )
     return dict.fromkeys(pairs)
 
@@ -154,24 +154,33 @@ class Routes:
 
     def _match(self, method: bytes, path: bytes, readings: list[bytes]) -> Rules:
         routes = [route for route in self._routes if not route.methods or method in route.methods]
-        rules = self._first(routes, method, path, path, readings[0])
-        for written, reading in _spellings(path) if len(readings) > 1 else ():
-            if (other := self._first(routes, method, path, written, reading)).upstream != rules.upstream:
+        segmentations = paths.segmentations(path) if len(readings) > 1 or self._has_policy else []
+        known: dict[_Route, Rules] = {}  # A path can have a hundred spellings, most of which fit the same routes.
+
+        def rules_of(route: _Route) -> Rules:
+            if route not in known:
+                known[route] = route.with_permissions(method, path, segmentations) if self._has_policy else route.rules
+            return known[route]
+
+        rules = self._first(routes, rules_of, method, path, readings[0])
+        for written, reading in _spellings(segmentations) if len(readings) > 1 else ():
+            if (other := self._first(routes, rules_of, method, written, reading)).upstream != rules.upstream:
                 raise paths.ambiguous()
             rules = rules if other is rules else rules & other
         return rules
 
-    def _first(self, routes: list[_Route], method: bytes, path: bytes, written: bytes, reading: bytes) -> Rules:
+    def _first(
+        self, routes: list[_Route], rules_of: Callable[[_Route], Rules], method: bytes, written: bytes, reading: bytes
+    ) -> Rules:
         """A strict backend takes one reading as it is written, and a lax one as its canonical form.
 
         The first route that fits both ends the search. Each earlier one that fits either must be satisfied too.
         """
         rules = None
-        rules = None
         for route in routes:
             fits = [route.written.fullmatch(written), route.canonical.fullmatch(reading)]
             if any(fits):
-                own = route.with_permissions(method, path) if self._has_policy else route.rules
+                own = rules_of(route)
                 rules = own if rules is None else rules & own
                 if all(fits):
                     return rules

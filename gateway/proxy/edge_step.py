@@ -29,4 +29,5 @@ def choose_at_edge(request: Request, members: Members, pacing: Pacing, reserved:
         raise
     if request.cell is not None and request.cell.id != cell.id:  # A reload moved the name while it waited.
         raise unknown_tenant()
+    request.filters += cell.edge_filters
     return cell

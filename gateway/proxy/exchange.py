@@ -265,9 +265,16 @@ class Exchange(UpstreamListener):
     # Relaying the reply.
 
     def on_interim_reply(self) -> None:
-        if not self._is_sending:
+        if not self._is_sending or (self._upstream is not None and self._upstream.is_congested):
             self.deadline = monotonic() + self._balancer.settings.first_byte_timeout
             self._downstream.send_interim_reply()
+
+    def is_upload_moving(self, seconds: float) -> bool:
+        """Whether the backend has, within that time, taken some of a body that is waiting for it."""
+        upstream, request = self._upstream, self.request
+        if upstream is None or request.status or request.bytes_in < BYTES_PER_WORK:
+            return False
+        return (upstream.is_congested or not self._is_sending) and upstream.progress() < seconds
 
     def on_reply_head(self, reply: ResponseHead, content: bytes, is_last: bool) -> None:
         request, charges = self.request, self.charges

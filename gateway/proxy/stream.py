@@ -121,3 +121,7 @@ class UpstreamStream(BodySource):
     @abstractmethod
     def close(self) -> None:
         """Close a connection that is idle."""
+
+    @abstractmethod
+    def certificate(self) -> object:
+        """The backend's, as the ssl module describes it, or None."""

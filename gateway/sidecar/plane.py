@@ -1,6 +1,8 @@
 """A data plane with one cell and no limits of its own."""
 
+import asyncio
 import sys
+from time import monotonic
 
 from gateway.admission.lease_table import LeaseTable
 from gateway.admission.limiter import Capacity
@@ -12,12 +14,16 @@ from gateway.config.layers import Layer
 from gateway.config.schema import MIB, Server
 from gateway.config.values import Origin
 from gateway.proxy.cell_table import CellTable
+from gateway.proxy.exchange import Exchange
 from gateway.proxy.plane import DataPlane
 from gateway.sidecar.pipeline import SidecarPipeline
 
 # The gateway times each request, and hangs up when it gives up. This bound is only a last resort.
 _PATIENCE = 7 * 86400
 _MAX_HEAD = 2 * MIB  # The most that a gateway can be set to take, and as much again for what it adds.
+
+_MIN_REPORT_SECONDS = 0.25
+_MAX_REPORT_SECONDS = 20
 
 _SERVER = Server(
     max_connections=65536,
@@ -44,3 +50,20 @@ def build_plane(cell_id: str, upstream: Origin, gateway: str) -> DataPlane:
     table = {"upstream": {"url": [str(upstream)], **_UPSTREAM}, "auth": {"mode": "none"}}
     state = cells.open(build_cell(cell_id, [Layer("", (), table)], Inputs(None), TlsAndKeyCache()))
     return DataPlane(cells, SidecarPipeline(state, gateway), None, from_gateway=True)
+
+
+async def report_uploads(plane: DataPlane) -> None:
+    """A body waits in our queue while the backend reads it, and the gateway would take that for silence.
+
+    Reports grow rarer, since a gateway of 0.1.0 takes only 32 interim replies.
+    """
+    reported: dict[Exchange, float] = {}
+    while True:
+        await asyncio.sleep(_MIN_REPORT_SECONDS)
+        now = monotonic()
+        reported = {one: reported.get(one, now) for one in plane.exchanges.open if one.request.bytes_in}
+        for exchange, then in reported.items():
+            gap = min(_MAX_REPORT_SECONDS, max(_MIN_REPORT_SECONDS, (now - exchange.request.started) / 6))
+            if now - then >= gap and exchange.is_upload_moving(now - then):
+                reported[exchange] = now
+                exchange.on_interim_reply()

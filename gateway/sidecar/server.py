@@ -15,7 +15,7 @@ from gateway.config.values import Address, Origin
 from gateway.proxy.downstream.listener import Listener
 from gateway.runtime import process
 from gateway.runtime.ports import bind
-from gateway.sidecar.plane import build_plane
+from gateway.sidecar.plane import build_plane, report_uploads
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +53,7 @@ async def _serve(options: Options, _: process.Output, stop: asyncio.Event) -> No
     _notice_dead_peers(listening)
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(one()) for one in (follow_certificates, plane.sweep_deadlines, plane.cells.tend)]
+        tasks.append(group.create_task(report_uploads(plane)))
         listener = Listener(plane.connections, listening, is_tls=True)
         address = Address(*listening.getsockname()[:2])
         log.info("serving cell %s on %s, in front of %s", options.cell, address, options.upstream)

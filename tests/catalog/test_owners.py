@@ -64,7 +64,7 @@ def test_with_no_record_both_claimants_are_skipped_and_no_other(serve, folder, e
     await_mark(gateway, "acme.test", "one")
 
 
-def test_store_that_is_down_at_the_start_names_the_owner_when_it_returns(valkey, serve, folder, echo):
+def test_owner_keeps_its_host_while_the_store_is_down_at_the_start(valkey, serve, folder, echo):
     put(folder, "owner", marked(echo, "acme.test", "owner"))
     put(folder, "other", marked(echo, "other.test"))
     gateway = serve(folder=folder, server=SERVER, store=valkey.table)
@@ -73,7 +73,7 @@ def test_store_that_is_down_at_the_start_names_the_owner_when_it_returns(valkey,
     with valkey.down():
         gateway.start()
         assert marks(gateway, "other.test") == {"1"}
-        assert outcomes(gateway, "acme.test") == {UNKNOWN}
+        assert marks(gateway, "acme.test") == {"owner"}
     await_mark(gateway, "acme.test", "owner")
 
 

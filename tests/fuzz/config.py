@@ -9,7 +9,7 @@ from ipaddress import IPv6Address
 
 import orjson
 
-from gateway.config import layers, values
+from gateway.config import layers, tables, values
 from gateway.config.schema import CellSettings
 from gateway.policy.routes import Routes
 from tests.fuzz.target import Target
@@ -80,18 +80,18 @@ def check_table(data):
     """Each pair of bytes after a NUL puts an odd value at some key. No file or secret that a table names is opened."""
     text, _, picks = data.partition(b"\0")
     try:
-        layers.check_extent(table := tomllib.loads(text.decode()))
+        tables.check_extent(table := tomllib.loads(text.decode()))
     except (ValueError, RecursionError):
         return
     for where, what in zip(picks[::2], picks[1::2], strict=False):
         value = _ODD[what % len(_ODD)]
         for name in reversed(_KEYS[where % len(_KEYS)]):
             value = {name: value}
-        table = layers.merge(table, value)
+        table = tables.merge(table, value)
     faults = []
     layer = layers.tidy(table, CellSettings, "acme.toml", faults, "/cells")
     try:
-        settings = layers.validate(layers.substitute(layer.table, "acme"), CellSettings, [layer])
+        settings = layers.validate(tables.substitute(layer.table, "acme"), CellSettings, [layer])
     except layers.ConfigError as error:
         assert error.faults
         faults += error.faults

@@ -16,6 +16,7 @@ from tests.fuzz.target import Target, cut
 
 LIMITS = Server(max_head=1024, max_fields=20, max_target=200)
 _START_LINE = re.compile(rb"[\t -~\x80-\xff]+")  # RFC 9112 §3 and §4
+RAW_BYTE = re.compile(rb"[\x80-\xff]")  # We pass these in a target, as nginx does, and h11 takes none.
 _PLAIN_LENGTH = re.compile(rb"0|[1-9][0-9]*")
 
 
@@ -78,6 +79,7 @@ def check_requests(data):
         assert _names(head.lines) & (fields.RESERVED | {b"authorization"}) <= fields.FRAMING
         assert head.target.startswith(b"/") and b"#" not in head.target
         lines = head.lines if head.authority else [b"Host: backend", *head.lines]
+        head.target = RAW_BYTE.sub(b"_", head.target)
         sent = head.encode(head.target, lines, b"") + (chunk(body, True) if head.length < 0 else body)
         seen, content = _judged(h11.Connection(h11.SERVER), sent, lines)
         assert (seen.method, seen.target, content) == (head.method, head.target, body)

@@ -51,3 +51,16 @@ def test_a_path_that_is_costly_to_read_is_refused_unread():
     with pytest.raises(Refusal) as raised:
         paths.readings(b"/" * 16_000 + b"%2f;a")
     assert raised.value.reason == "target_too_long"
+
+
+def test_path_with_many_spellings_is_split_once_for_its_policy(monkeypatch):
+    routes, calls, split = Routes([Route(path="/repos/{a}/{b}/**")], 100, has_policy=True), [], paths.segmentations
+    monkeypatch.setattr(paths, "segmentations", lambda path: calls.append(path) or split(path))
+    rules = routes.match(b"GET", rb"/repos/a/b/x%2fy/z\w/q%5cr//%00k/%3bm/;p/u;v%2f\t/%00/e")
+    assert rules.permissions and len(calls) <= 2
+
+
+def test_name_in_another_encoding_is_a_name():
+    routes = Routes([Route(path="/dl", deny=True), Route(path="/dl/{name}", public=True)], 100)
+    assert all(routes.match(b"GET", b"/dl/" + name).public for name in (b"%D6%D0%CE%C4", b"%E9", b".%D6%D0"))
+    assert routes.match(b"GET", b"/dl%A0").deny

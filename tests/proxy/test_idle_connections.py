@@ -96,3 +96,21 @@ def test_every_address_of_a_name_is_used_and_a_move_is_followed(tmp_path):
         name(4)
         eventually(lambda: spread() == {b"4": 12})
         assert all(upstream.socket.fileno() < 0 or upstream.is_closed() for upstream in servers[0].connections)
+
+
+@pytest.mark.parametrize("fault", ["handshake", "health"])
+def test_one_bad_address_of_a_name_costs_no_request(tmp_path, pki, fault):
+    port = free_port()
+    (tmp_path / "hosts").write_text("127.0.0.2 backend.test\n127.0.0.3 backend.test\n")
+    good = Backend(answering(response()), pki=pki, address=("127.0.0.2", port))
+    upstream = pki.upstream(f"https://backend.test:{port}")
+    if fault == "handshake":
+        bad = Backend(lambda one: one.close(), address=("127.0.0.3", port))
+    else:
+        bad = Backend(answering(response(status=503)), pki=pki, address=("127.0.0.3", port))
+        upstream["health"] = {"path": "/up", "interval": 0.2}
+    with good, bad, WithHosts(tmp_path, {"cells": {"acme": cell(upstream)}}) as gateway:
+        if fault == "health":
+            eventually(lambda: gateway.ask() and "fails its health check at 127.0.0.3" in gateway.stderr)
+            eventually(lambda: all(one.socket.fileno() < 0 for one in bad.connections))
+        assert {gateway.ask().status for _ in range(20)} == {200}

@@ -166,3 +166,23 @@ def test_browser_gets_a_page_with_every_value_escaped(gateway, headers):
 )
 def test_program_gets_json(gateway, headers):
     assert gateway.ask("/admin", headers=headers).refusal == (403, "forbidden")
+
+
+@pytest.mark.parametrize(
+    ("target", "more", "status"),
+    [("/", {"Cookie": "a" * 70_000}, 431), ("/", {f"X-{at}": "1" for at in range(300)}, 431), ("/" * 20_000, {}, 414)],
+    ids=["cookie", "fields", "path"],
+)
+def test_browser_whose_head_is_too_large_gets_a_page(gateway, target, more, status):
+    reply = gateway.ask(target, headers={"Accept": CHROME, **more})
+    assert reply.status == status and reply.header("content-type").startswith("text/html")
+
+
+def test_replies_are_rewritten_at_an_edge_too(serve, backend):
+    acme = cell(backend.upstream | {"host": "inner.local"}, auth=static(ann="key"), edges="shared")
+    gateway = serve({"acme": acme}, edges={"shared": {"kind": "credential", "hosts": "edge.test"}})
+    (client := gateway.connect()).send(request(host="edge.test", token="key"))
+    headers = {"Location": "http://inner.local/x", "Set-Cookie": "a=1; Domain=inner.local"}
+    backend.accept().answer(response(status=302, headers=headers))
+    reply = client.read_reply()
+    assert (reply.header("location"), reply.header("set-cookie")) == ("/x", "a=1")

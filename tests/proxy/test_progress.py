@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.sidecar.support import sidecar_in
 from tests.support.backend import Backend, answer_as_asked, response
 from tests.support.client import Client, request
 from tests.support.config import cell
@@ -33,6 +34,19 @@ def test_upload_that_the_backend_reads_slowly_is_answered(serve, backend):
     gateway = serve({"acme": cell(backend.upstream | {"first_byte_timeout": 1})})
     client = gateway.connect()
     with ThreadPoolExecutor() as threads:
+        threads.submit(client.send, request(method="PUT", body=bytes(SIZE)))
+        upstream = backend.accept()
+        assert read_slowly(upstream.socket, SIZE) >= SIZE
+        upstream.send(response())
+        assert client.read_reply().status == 200
+
+
+@on_linux
+def test_upload_that_the_backend_reads_slowly_through_a_sidecar_is_answered(serve, pki, tmp_path):
+    pair = pki.authority.issue_backend("acme-backend")
+    files = "--ca", str(pki.ca), "--cert", str(pair.cert), "--key", str(pair.key)
+    with Backend() as backend, sidecar_in(tmp_path, backend.url, *files) as sidecar, ThreadPoolExecutor() as threads:
+        client = serve({"acme": cell(sidecar.upstream(pki) | {"first_byte_timeout": 1.5})}).connect()
         threads.submit(client.send, request(method="PUT", body=bytes(SIZE)))
         upstream = backend.accept()
         assert read_slowly(upstream.socket, SIZE) >= SIZE

@@ -1,6 +1,6 @@
 """Real Valkey servers that work together: a primary with Sentinels, and a cluster."""
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
@@ -47,8 +47,18 @@ class Sentinels:
     def partitions(self) -> dict[str, Redis]:
         return self.primary.partitions()
 
+    @contextmanager
     def frozen(self):
-        return self.primary.frozen()
+        """With no failover, which might lose a write."""
+        for sentinel in self.sentinels:
+            sentinel.sentinel_set(NAME, "down-after-milliseconds", 60_000)
+        try:
+            with self.primary.frozen():
+                yield
+        finally:
+            eventually(lambda: all(one.sentinel_master(NAME)["last-ping-sent"] < 100 for one in self.sentinels))
+            for sentinel in self.sentinels:
+                sentinel.sentinel_set(NAME, "down-after-milliseconds", 1000)
 
     def fail_over(self, *, is_planned: bool) -> None:
         states = (lambda one=one: one.sentinel_master(NAME) for one in self.sentinels)

@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from typing import Any
+from typing import Any, cast
 
 from gateway.admin.doctor.check import Check, Result, check_expiry
 from gateway.auth.assertion import Signer, counterfeits
@@ -105,8 +105,7 @@ class HopCheck:
         endpoint.is_current = False  # So that nothing is pooled.
         upstream = await self._dialer.dial(endpoint, DIAL_SECONDS)
         try:
-            if upstream.is_open:
-                self._certificate = self._certificate or upstream.transport.get_extra_info("peercert")
+            self._certificate = self._certificate or cast(dict[str, Any] | None, upstream.certificate())
             endpoint.busy += 1
             async with asyncio.timeout(ANSWER_SECONDS):
                 return await status_of(upstream, request)

@@ -244,7 +244,8 @@ class Http1Downstream(DownstreamStream):
         return progress_of(self._transport).age
 
     def send_local_reply(self, reply: LocalReply, request_id: bytes) -> None:
-        title, ours, body = reply.render(request_id, for_browser=fields.is_navigation(self._head.lines))
+        for_browser = fields.is_navigation(self._head.lines or self._reader.refused_lines)
+        title, ours, body = reply.render(request_id, for_browser=for_browser)
         self._is_last |= reply.ends_connection or self._connections.is_stopping
         ours += self._frame(reply.status, len(body), True)
         start = b"HTTP/1.1 %d %b\r\nDate: %b\r\n" % (reply.status, title.encode(), _date(int(time.time())))

@@ -30,6 +30,11 @@ class Addresses:
         with suppress(ValueError):
             self._is_name &= not ip_address(origin.host)
 
+    @property
+    def servers(self) -> list[Address]:
+        """Those of the family in use, whether or not they have failed."""
+        return [one for one in self._all if one[0] == (self.in_turn or self._all)[0][0]]
+
     def pass_turn(self) -> None:
         self.in_turn.append(self.in_turn.pop(0))
 

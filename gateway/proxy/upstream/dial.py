@@ -14,6 +14,8 @@ import aiofastnet
 from gateway.http.request import Limits
 from gateway.proxy import resets
 from gateway.proxy.descriptors import first_reserved
+from gateway.proxy.stream import UpstreamStream
+from gateway.proxy.upstream.addresses import Address
 from gateway.proxy.upstream.endpoint import Endpoint
 from gateway.proxy.upstream.http1 import Http1Upstream
 from gateway.proxy.write_batch import WriteBatch
@@ -33,37 +35,46 @@ class Dialer:
         self._writes = writes
         self._dialled: OrderedDict[Endpoint, None] = OrderedDict()  # The latest is last.
 
-    async def dial(self, endpoint: Endpoint, patience: float) -> Http1Upstream:
-        """Raises OSError, of which TimeoutError and SSLError are kinds."""
-        loop, upstream = asyncio.get_running_loop(), Http1Upstream(endpoint, self._limits, self._writes)
-        protocol = cast(asyncio.Protocol, upstream)
+    async def dial(self, endpoint: Endpoint, patience: float) -> UpstreamStream:
+        """To the first of its addresses that works. Raises OSError, of which TimeoutError and SSLError are kinds."""
         async with asyncio.timeout(patience):
-            connected, upstream.address = await self._connect(endpoint, patience)
-            upstream.generation = endpoint.addresses.generation
+            addresses, error = await endpoint.addresses.to_dial(), OSError("the name has no address")
+            for address in addresses:
+                try:  # A silent one must not use up the others' time.
+                    upstream = await self.dial_address(endpoint, address, patience / len(addresses), is_pooled=True)
+                    if endpoint.tls and address != addresses[-1] and not upstream.certificate():
+                        upstream.close()
+                        raise ConnectionResetError("it closed the connection during the handshake")
+                except OSError as failure:
+                    endpoint.addresses.note_dial(address, has_failed=True)
+                    # That a server has the wrong certificate says more than that another address has no server.
+                    error = error if isinstance(error, ssl.SSLError) else failure
+                else:
+                    endpoint.addresses.note_dial(address, has_failed=False)
+                    self._note_dial(endpoint)
+                    return upstream
+        raise error
+
+    async def dial_address(
+        self, endpoint: Endpoint, address: Address, patience: float, *, is_pooled: bool
+    ) -> UpstreamStream:
+        async with asyncio.timeout(patience):
+            connected = await self._new_socket(address[0])
             try:
-                first = asyncio.Protocol() if endpoint.tls else protocol
-                wire, _ = await aiofastnet.create_connection(loop, lambda: first, sock=connected)
+                await aiofastnet.sock_connect(asyncio.get_running_loop(), connected, address[1])
             except BaseException:
                 connected.close()
                 raise
-            upstream.transport = upstream.wire = wire
-            resets.watch(wire)
-            if endpoint.tls:
-                # TLS is a layer of its own, so that a reply can still be read once a write has failed.
-                try:
-                    upstream.transport = await aiofastnet.start_tls(
-                        loop,
-                        wire,
-                        protocol,
-                        endpoint.tls.context,
-                        server_hostname=endpoint.server_name,
-                        ssl_incoming_bio_size=TLS_BUFFER_BYTES,
-                        ssl_outgoing_bio_size=TLS_BUFFER_BYTES,
-                    )
-                except BaseException:
-                    wire.abort()
-                    raise
-        self._note_dial(endpoint)
+            generation = endpoint.addresses.generation if is_pooled else -1
+            return await self._start_http1(endpoint, address, generation, connected)
+
+    async def _start_http1(
+        self, endpoint: Endpoint, address: Address, generation: int, connected: socket.socket
+    ) -> UpstreamStream:
+        upstream = Http1Upstream(endpoint, self._limits, self._writes)
+        upstream.address, upstream.generation = address, generation
+        context = endpoint.tls.context if endpoint.tls else None
+        upstream.wire, upstream.transport = await _start(connected, upstream, context, endpoint.server_name)
         return upstream
 
     def _note_dial(self, endpoint: Endpoint) -> None:
@@ -80,25 +91,6 @@ class Dialer:
                 self._dialled[oldest] = None
             else:
                 oldest.evicted_at = now
-
-    async def _connect(self, endpoint: Endpoint, patience: float) -> tuple[socket.socket, object]:
-        addresses, error = await endpoint.addresses.to_dial(), OSError("the name has no address")
-        for family, address in addresses:
-            attempt = None
-            try:
-                attempt = await self._new_socket(family)
-                async with asyncio.timeout(patience / len(addresses)):  # A silent one must not use up the others' time.
-                    await aiofastnet.sock_connect(asyncio.get_running_loop(), attempt, address)
-                endpoint.addresses.note_dial((family, address), has_failed=False)
-                return attempt, (family, address)
-            except BaseException as failure:
-                if attempt is not None:
-                    attempt.close()
-                if not isinstance(failure, OSError):
-                    raise
-                endpoint.addresses.note_dial((family, address), has_failed=True)
-                error = failure
-        raise error
 
     async def _new_socket(self, family: socket.AddressFamily) -> socket.socket:
         """The first half of the reserve is used while room is being made, and the rest only if none can be."""
@@ -117,6 +109,35 @@ class Dialer:
                     return new
                 new.close()
             await asyncio.sleep(0.002)
+
+
+async def _start(
+    connected: socket.socket, reader: object, context: ssl.SSLContext | None, server_name: str
+) -> tuple[asyncio.Transport, asyncio.Transport]:
+    """The socket's own transport, and the one that takes plain text."""
+    loop, protocol = asyncio.get_running_loop(), cast(asyncio.Protocol, reader)
+    try:
+        first = asyncio.Protocol() if context else protocol
+        wire, _ = await aiofastnet.create_connection(loop, lambda: first, sock=connected)
+    except BaseException:
+        connected.close()
+        raise
+    resets.watch(wire)
+    if context is None:
+        return wire, wire
+    try:  # TLS is a layer of its own, so that a reply can still be read once a write has failed.
+        return wire, await aiofastnet.start_tls(
+            loop,
+            wire,
+            protocol,
+            context,
+            server_hostname=server_name,
+            ssl_incoming_bio_size=TLS_BUFFER_BYTES,
+            ssl_outgoing_bio_size=TLS_BUFFER_BYTES,
+        )
+    except BaseException:
+        wire.abort()
+        raise
 
 
 def explain(fault: OSError, endpoint: Endpoint | None = None) -> str:

@@ -10,12 +10,14 @@ from gateway.auth.assertion import Signer
 from gateway.cells.cell import Cell
 from gateway.config.schema import Health
 from gateway.proxy.stream import UpstreamStream
+from gateway.proxy.upstream.addresses import Address
 from gateway.proxy.upstream.dial import Dialer, explain
 from gateway.proxy.upstream.endpoint import Endpoint
 from gateway.proxy.upstream.probe import make_probe, status_of
 
 log = logging.getLogger(__name__)
 
+MAX_CHECKED_ADDRESSES = 32
 MIN_PROBE_SECONDS = 0.5
 MAX_PROBE_SECONDS = 5.0  # Between dials to a backend that has been down for long.
 
@@ -70,12 +72,33 @@ class HealthChecker:
 
     async def _check(self, endpoint: Endpoint, health: Health) -> str | None:
         """What is wrong, if anything."""
+        if len(addresses := endpoint.addresses.servers[:MAX_CHECKED_ADDRESSES]) > 1:
+            failures = await asyncio.gather(*(self._check_address(endpoint, one, health) for one in addresses))
+            return failures[0] if all(failures) else None
         if not endpoint.idle:
             return "it closed the connection at once"
+        return await self._ask(endpoint, endpoint.idle.pop(), health)
+
+    async def _check_address(self, endpoint: Endpoint, address: Address, health: Health) -> str | None:
+        try:
+            upstream = await self._dialer.dial_address(endpoint, address, health.timeout, is_pooled=False)
+        except OSError as error:
+            failure: str | None = explain(error, endpoint)
+        else:
+            failure = await self._ask(endpoint, upstream, health)
+        if failure and address in endpoint.addresses.in_turn:
+            endpoint.addresses.generation += 1  # So that its open connections are given up.
+            log.warning(
+                "cell %s: %s fails its health check at %s: %s", self.cell.id, endpoint.origin, address[1][0], failure
+            )
+        endpoint.addresses.note_dial(address, has_failed=bool(failure))
+        return failure
+
+    async def _ask(self, endpoint: Endpoint, upstream: UpstreamStream, health: Health) -> str | None:
         endpoint.busy += 1
         try:
             async with asyncio.timeout(health.timeout):
-                status = await status_of(endpoint.idle.pop(), make_probe(self.cell, health.path, self._signer))
+                status = await status_of(upstream, make_probe(self.cell, health.path, self._signer))
         except TimeoutError:
             return "no answer within upstream.health.timeout"
         except OSError as error:

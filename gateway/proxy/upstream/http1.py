@@ -182,6 +182,9 @@ class Http1Upstream(UpstreamStream):
             self.transport.close()  # Sends TLS's close_notify, whose answer is not worth waiting for.
         self.wire.abort()
 
+    def certificate(self) -> object:
+        return self.transport.get_extra_info("peercert") if self.is_open else None
+
     def _note_peer_closed(self) -> None:
         if self.is_open and self._may_be_stale:
             self._endpoint.reuse.note_closed(monotonic() - self.idle_since)
