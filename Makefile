@@ -27,7 +27,7 @@ test: $(VENV)/.dev
 
 test-pure: $(VENV)/.dev
 	CELLGATE_PURE_PYTHON=1 $(BIN)/pytest --numprocesses 2 \
-		$(addprefix tests/,http proxy sidecar cells auth admission isolation policy telemetry) $(ARGS)
+		$(addprefix tests/,http http2 proxy sidecar cells auth admission isolation policy telemetry) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 from math import ceil
+from urllib.parse import quote
 
 import orjson
 
@@ -23,6 +24,7 @@ STATUS = {
     "request_timeout": 408,
     "body_too_large": 413,
     "target_too_long": 414,
+    "misdirected": 421,
     "rate_limited": 429,
     "too_many_in_flight": 429,
     "budget_exhausted": 429,
@@ -35,6 +37,11 @@ STATUS = {
     "upstream_unavailable": 503,
     "upstream_timeout": 504,
 }
+# 4 DEADLINE_EXCEEDED, 7 PERMISSION_DENIED, 8 RESOURCE_EXHAUSTED, 12 UNIMPLEMENTED, 13 INTERNAL, 14 UNAVAILABLE and
+# 16 UNAUTHENTICATED.
+GRPC_STATUS = {400: 13, 401: 16, 403: 7, 404: 12, 405: 12, 408: 4, 413: 8, 414: 8, 421: 14, 429: 8, 431: 8}
+GRPC_STATUS |= {500: 13, 502: 14, 503: 14, 504: 4}
+_UNESCAPED_IN_GRPC = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) != "%")
 # Python's own phrases for these changed in 3.13, and a title must not depend on the interpreter.
 _TITLES = {status: HTTPStatus(status).phrase for status in STATUS.values()} | {
     413: "Content Too Large",
@@ -102,13 +109,7 @@ class Refusal(LocalReply):
 
     def render(self, request_id: bytes, *, for_browser: bool = False) -> tuple[str, bytes, bytes]:
         """The body is a page, or as in RFC 9457."""
-        status, title, fields = self.status, _TITLES[self.status], self.fields
-        if status == 401 or self.reason == "insufficient_scope":
-            fields += self._challenges()
-        elif status in (429, 503):
-            fields += b"Retry-After: %d\r\n" % max(1, ceil(self.retry_after))
-        if self.reason == "budget_exhausted" or self.retry_after > MAX_SDK_WAIT:
-            fields += b"X-Should-Retry: false\r\n"
+        status, title, fields = self.status, _TITLES[self.status], self._advice()
         problem: dict[str, object] = {
             "status": status,
             "title": title,
@@ -122,6 +123,25 @@ class Refusal(LocalReply):
         if for_browser:
             return title, fields, error_page.page_of(problem)
         return title, fields, orjson.dumps(problem, option=orjson.OPT_APPEND_NEWLINE)
+
+    def render_for_grpc(self, request_id: bytes) -> bytes:
+        """The header lines of a reply with status 200 and no body."""
+        start = b"Content-Type: application/grpc\r\nX-Request-Id: %b\r\n" % request_id
+        return start + self._advice() + self.grpc_trailers()
+
+    def grpc_trailers(self) -> bytes:
+        message = quote(f"{self.reason}: {self.detail}".strip(), safe=_UNESCAPED_IN_GRPC, errors="replace")
+        return b"grpc-status: %d\r\ngrpc-message: %b\r\n" % (GRPC_STATUS[self.status], message.encode())
+
+    def _advice(self) -> bytes:
+        fields = self.fields
+        if self.status == 401 or self.reason == "insufficient_scope":
+            fields += self._challenges()
+        elif self.status in (429, 503):
+            fields += b"Retry-After: %d\r\n" % max(1, ceil(self.retry_after))
+        if self.reason == "budget_exhausted" or self.retry_after > MAX_SDK_WAIT:
+            fields += b"X-Should-Retry: false\r\n"
+        return fields
 
     def _challenges(self) -> bytes:
         # RFC 6750 §3.1: a request with no credential gets no error code.

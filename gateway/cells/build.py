@@ -21,6 +21,7 @@ from gateway.config.sources import cell_table
 from gateway.config.tables import Key
 from gateway.config.values import Origin
 from gateway.errors import UserError
+from gateway.http import http2_codec
 from gateway.policy.decisions import Policy
 from gateway.policy.engine import language
 from gateway.policy.https_redirect import HttpsRedirect
@@ -61,7 +62,10 @@ def build_cell(cell_id: str, layers: Sequence[Layer], inputs: Inputs, shared: Tl
         report.fault("required_about", text="a cell cannot set its own gate; move this to its tier or to [defaults]")
     of_routes = [_of_route(upstream, route.upstream) for route in settings.routes]
     upstreams = (upstream, *(one for at, one in enumerate(of_routes) if one != upstream and one not in of_routes[:at]))
-    upstream_tls = _upstream_tls(settings, inputs, shared, report)
+    with_http2 = any(one.protocol == "http2" for one in upstreams)
+    if with_http2 and not http2_codec.IS_INSTALLED:
+        report.fault("upstream", "protocol", text=http2_codec.MISSING)
+    upstream_tls = _upstream_tls(settings, with_http2, inputs, shared, report)
     own_tls = None
     if settings.tls:
         with report.at("tls"):
@@ -179,7 +183,9 @@ def _repeats_a_name(path: str) -> bool:
     return len(set(names)) < len(names)
 
 
-def _upstream_tls(settings: CellSettings, inputs: Inputs, shared: TlsAndKeyCache, report: FaultReport) -> Tls | None:
+def _upstream_tls(
+    settings: CellSettings, with_http2: bool, inputs: Inputs, shared: TlsAndKeyCache, report: FaultReport
+) -> Tls | None:
     upstream = settings.upstream
     origins: dict[Key, Origin] = {("upstream", "url", index): origin for index, origin in enumerate(upstream.url)}
     for number, route in enumerate(settings.routes):
@@ -205,5 +211,5 @@ def _upstream_tls(settings: CellSettings, inputs: Inputs, shared: TlsAndKeyCache
         report.fault("upstream", "ca", text="missing; name the CA that signed the backend's certificate")
         return None
     with report.at("upstream"):
-        return shared.client_tls(inputs, upstream.ca, upstream.cert, upstream.key)
+        return shared.client_tls(inputs, upstream.ca, upstream.cert, upstream.key, with_http2=with_http2)
     return None

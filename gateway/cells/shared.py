@@ -17,6 +17,7 @@ from gateway.errors import UserError
 class Tls:
     context: ssl.SSLContext
     expires: float  # Unix time, of whichever of its certificates goes first.
+    for_http2: ssl.SSLContext | None = None  # The same as a client, but asking for HTTP/2.
 
 
 def _checked_keys(text: str, name: str) -> str:
@@ -39,22 +40,29 @@ class TlsAndKeyCache:
         self._contexts: WeakValueDictionary[object, Tls] = WeakValueDictionary()
         self._key_sets: WeakValueDictionary[object, KeySet] = WeakValueDictionary()
 
-    def client_tls(self, inputs: Inputs, ca: str, cert: str | None = None, key: str | None = None) -> Tls:
+    def client_tls(
+        self, inputs: Inputs, ca: str, cert: str | None = None, key: str | None = None, *, with_http2: bool = False
+    ) -> Tls:
         pems = {path: inputs.file(path, certs.tidy_pem) for path in (ca, cert, key) if path}
-        if (tls := self._contexts.get(identity := ("client", bool(cert and key), *pems.values()))) is None:
+
+        def load() -> tuple[ssl.SSLContext, float]:
             context = _context(ssl.PROTOCOL_TLS_CLIENT)
             context.hostname_checks_common_name = False
             context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # The CA file may hold an intermediate.
             ca_expires = certs.trust(context, ca, pems.__getitem__)
             expires = certs.present(context, cert, key, pems.__getitem__) if cert and key else inf
-            self._contexts[identity] = tls = Tls(context, min(ca_expires, expires))
+            return context, min(ca_expires, expires)
+
+        if (tls := self._contexts.get(identity := ("client", bool(cert and key), with_http2, *pems.values()))) is None:
+            if for_http2 := load()[0] if with_http2 else None:
+                for_http2.set_alpn_protocols(["h2"])
+            self._contexts[identity] = tls = Tls(*load(), for_http2)
         return tls
 
     def server_tls(self, inputs: Inputs, cert: str, key: str) -> Tls:
         pems = {path: inputs.file(path, certs.tidy_pem) for path in (cert, key)}
         if (tls := self._contexts.get(identity := ("server", *pems.values()))) is None:
             context = _context(ssl.PROTOCOL_TLS_SERVER)
-            context.set_alpn_protocols(["http/1.1"])
             self._contexts[identity] = tls = Tls(context, certs.present(context, cert, key, pems.__getitem__))
         return tls
 

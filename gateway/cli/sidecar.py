@@ -9,6 +9,7 @@ import typer
 
 from gateway.config import values
 from gateway.errors import UserError
+from gateway.http import http2_codec
 from gateway.sidecar.server import Options, serve
 
 T = TypeVar("T")
@@ -19,6 +20,9 @@ _LIKE = 'write it like "http://127.0.0.1:8000" or "unix:/run/app.sock"'
 def command(
     cell: Annotated[str, typer.Option(metavar="ID", help="The one cell whose identities get in.")],
     upstream: Annotated[str, typer.Option(metavar="URL", help="The backend: http:// on loopback, or unix:PATH.")],
+    protocol: Annotated[
+        str, typer.Option(metavar="VERSION", help="The backend's: http1, or http2 for gRPC.")
+    ] = "http1",
     listen: Annotated[str, typer.Option(metavar="ADDRESS", help="Where the gateway connects.")] = "0.0.0.0:8443",
     folder: Annotated[Path, typer.Option("--dir", help="Where the certificates are by default.")] = Path("pki"),
     ca: Annotated[Path | None, typer.Option(help="Signed the gateway's certificate. Default: DIR/ca.pem.")] = None,
@@ -37,6 +41,7 @@ def command(
     options = Options(
         cell=cell,
         upstream=_parsed("--upstream", _local_origin, upstream),
+        protocol=_parsed("--protocol", _protocol, protocol),
         listen=_parsed("--listen", values.address, listen),
         ca=ca or folder / "ca.pem",
         cert=cert,
@@ -56,6 +61,14 @@ def _parsed(option: str, parse: Callable[[str], T], text: str) -> T:
         return parse(text.strip())
     except ValueError as error:
         raise UserError(f"{option}: {error}") from None
+
+
+def _protocol(text: str) -> str:
+    if (version := text.lower()) not in ("http1", "http2"):
+        raise ValueError(f"{values.shown(text)} is not a version; write http1 or http2")
+    if version == "http2" and not http2_codec.IS_INSTALLED:
+        raise ValueError(http2_codec.MISSING)
+    return version
 
 
 def _gateway_name(text: str) -> str:

@@ -40,6 +40,7 @@ Host = Annotated[str, AfterValidator(values.host)]
 Method = Annotated[HttpName, AfterValidator(lambda method: method.upper())]
 ClaimValue = Annotated[str, PlainValidator(values.claim_value)]
 AllowFrom = Annotated[Networks, Field(min_length=1)]
+HttpVersion = Literal["http1", "http2"]
 Severity = Literal["info", "warning", "critical"]
 
 KIB = 1024
@@ -62,6 +63,8 @@ class Server:
     """The address for plain HTTP. `[::]:8080` takes IPv4 too."""
     tls: ServerTls | None = None
     """A second listener, for HTTPS. Its certificate reloads with no restart."""
+    http2: bool = True
+    """Serve HTTP/2 too: by ALPN on the TLS port, and to clients that begin with it on the plain one."""
     workers: Annotated[int, PlainValidator(values.workers)] = 1  # 0 is "auto".
     """How many processes take traffic. `"auto"` is one for each usable core, within a container's CPU limit."""
     cells_dir: File | None = None
@@ -84,7 +87,8 @@ class Server:
     max_streams: Count = 8192
     """The same capacity for streams, which are WebSockets and replies of unknown length."""
     max_connections: Count = 16384
-    """Client connections in each worker. Past it the longest idle are closed; with none idle, new ones wait."""
+    """Client connections in each worker. Past it the longest idle are closed; with none idle, new ones wait.
+    It bounds the requests that are open on HTTP/2 as well."""
     max_connections_per_address: Count | None = None
     """The same for one IPv4 address or IPv6 /64. Past it a new one is closed. `trusted_proxies` are exempt, and
     with `proxy_protocol` the client behind them is counted."""
@@ -231,7 +235,8 @@ class Health:
     MAIN_KEY: ClassVar = "path"
 
     path: Annotated[str, AfterValidator(values.target)]
-    """Asked for with GET, the cell's first host and an anonymous identity. 2xx and 3xx pass."""
+    """Asked for with GET, the cell's first host and an anonymous identity. 2xx and 3xx pass.
+    With `http2`, the path `/grpc.health.v1.Health/Check` is called by gRPC, and `SERVING` passes."""
     interval: Timeout = 5
     """The time between checks."""
     timeout: Timeout = 2
@@ -268,6 +273,8 @@ class Upstream:
 
     url: Origins
     """The backends, each as `https://host:port`, `http://host:port` or `unix:PATH`."""
+    protocol: HttpVersion = "http1"
+    """The version that the backends are spoken to in, whatever the client's. gRPC needs `http2`."""
     server_name: ServerName | None = None
     """Sent as SNI, and checked in the backend's certificate. Left out, it is the URL's host."""
     ca: File | None = None
@@ -299,7 +306,7 @@ class Upstream:
     rewrite_replies: bool = True
     """With a `prefix` or `host`, put the client's paths and host in the backend's redirects and cookies."""
     retry: bool = True
-    """Send a request once more, where that is safe, if its pooled connection closed before any reply."""
+    """Send a request once more, where that is safe, if its pooled connection closed, or refused it, unanswered."""
     health: Health | None = None
     """A health check, which every worker sends to each backend of the cell and of its routes."""
 
@@ -310,6 +317,8 @@ class RouteUpstream:
 
     url: Origins | None = None
     """The route's backends. Its requests never fall back to the cell's own."""
+    protocol: HttpVersion | None = None
+    """In place of the cell's `upstream.protocol`."""
     server_name: ServerName | None = None
     """In place of the cell's `upstream.server_name`."""
     connect_timeout: Timeout | None = None
@@ -515,7 +524,7 @@ class Route:
     cost: Annotated[int, Field(ge=0, le=10**9)] = 1
     """How many requests each one counts for, in rates and in budgets of requests. `0` makes it free."""
     max_body: Size | None = None
-    """In place of the cell's `max_body`."""
+    """In place of the cell's `max_body`. It bounds the whole of a gRPC call."""
     upstream: RouteUpstream | None = None
     """The route's own backends and time-outs. What it leaves out is as in the cell's `upstream`."""
 
@@ -541,7 +550,7 @@ class CellSettings:
     cors: Cors | None = None
     """Which web pages may read the cell's replies. With this table the gateway answers preflights itself."""
     max_body: Size = 100 * MIB
-    """The largest body of a request. Past it the request gets 413."""
+    """The largest body of a request, or message of a gRPC call. Past it the request gets 413."""
     tls: CellTls | None = None
     """The cell's own certificate, which is chosen by SNI. A cell with a `prefix` cannot have one."""
     https_redirect: Annotated[int, PlainValidator(values.redirect_port)] = 0

@@ -41,6 +41,7 @@ class Client:
         self.scheme = scheme
         self.is_trusted = bool(trusted_proxies) and within(peer, trusted_proxies)
         self.certificate: dict[str, Any] | None = None  # Where the listener asks for one.
+        self.server_name: bytes | None = None  # That chose the certificate. None with no TLS.
         self._trusted_proxies = trusted_proxies
         self._fields = b"X-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\n" % (self.peer.encode(), scheme)
 

@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from math import inf
 from typing import Final, Protocol
 
 from httptools import HttpRequestParser
@@ -47,6 +48,8 @@ class RequestHead:
         self.keep_alive = False
         self.expects_continue = False
         self.is_websocket = False
+        self.is_grpc = False
+        self.timeout = inf  # Seconds, that a gRPC client gives the whole call.
 
     def encode(self, target: bytes, lines: list[bytes], ours: bytes, body: bytes = b"") -> bytes:
         """The head for the backend: the client's cleaned lines first, and ours last."""

@@ -1,6 +1,9 @@
 """A backend's reply head: what it says, and where its body ends."""
 
 import re
+import time
+from email.utils import formatdate
+from functools import lru_cache
 
 from httptools import HttpResponseParser
 
@@ -130,6 +133,17 @@ def _apply_hop_fields(head: ResponseHead, hop: dict[bytes, list[bytes]]) -> None
             raise Malformed("the reply switches to a protocol other than WebSocket")
         _drop_length(head)
         head.length = UNTIL_CLOSE
+
+
+@lru_cache(maxsize=1)
+def _date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()
+
+
+def local_fields(status: int, length: int) -> bytes:
+    """For a reply of the gateway's own."""
+    date = b"Date: %b\r\n" % _date(int(time.time()))
+    return date if status == 204 else b"%bContent-Length: %d\r\n" % (date, length)  # RFC 9110 §8.6
 
 
 def framing_fields(request: RequestHead, status: int, length: int, keep_alive: bool) -> bytes:

@@ -38,7 +38,9 @@ def backend_condition(state: CellState) -> Condition | None:
 def _has_answered(endpoint: Endpoint, state: CellState) -> bool:
     if state.cell.settings.upstream.health:
         return endpoint.probe is not None and endpoint.probe.done() and not endpoint.failed_checks
-    return bool(endpoint.idle or endpoint.down_since or (state.counters.admitted and not _is_busy(state)))
+    return bool(
+        endpoint.idle or endpoint.shared or endpoint.down_since or (state.counters.admitted and not _is_busy(state))
+    )
 
 
 def _is_busy(state: CellState) -> bool:

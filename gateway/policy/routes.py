@@ -39,6 +39,7 @@ class Rules:
     upstream: int = 0  # Which of its cell's.
     route: str | None = None  # As it is written in the config.
     permissions: tuple[Permission, ...] = ()
+    has_own_max_body: bool = False
     is_guarded: bool = field(init=False)
 
     def __post_init__(self) -> None:
@@ -55,6 +56,7 @@ class Rules:
             self.upstream or other.upstream,
             self.route or other.route,
             tuple(dict.fromkeys(self.permissions + other.permissions)),
+            self.has_own_max_body or other.has_own_max_body,
         )
 
     def authorize(self, actor: Actor) -> None:
@@ -85,6 +87,7 @@ class _Route:
         self.canonical = _pattern(path.lower().rstrip("/"), below, "[^/]*")  # Some routers let a name be empty.
         limit, roles = max_body if route.max_body is None else route.max_body, (route.roles,) if route.roles else ()
         self.rules = Rules(limit, route.public, route.deny, route.scopes, roles, route.cost, upstream, route.path)
+        self.rules = replace(self.rules, has_own_max_body=route.max_body is not None)
         self._action = route.action
         self._names = {at: part[1:-1] for at, part in enumerate(path.split("/")[1:]) if part.startswith("{")}
 

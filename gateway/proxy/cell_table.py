@@ -47,6 +47,10 @@ class CellTable:
         self._revoke(cell)
         return state
 
+    def tls_for(self, host: bytes) -> Tls | None:
+        owner = self.index.owner(host)
+        return (owner.own_tls if owner else None) or self.default_tls
+
     def state_of(self, cell: Cell) -> CellState:
         """For the version that is in the index."""
         if (state := self.states.get(cell.id)) is None:

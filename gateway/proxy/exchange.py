@@ -11,7 +11,7 @@ from gateway.admission.limiter import overloaded
 from gateway.auth.actor import token_expired
 from gateway.body_buffer import BodyBuffer, body_too_large, body_too_slow
 from gateway.cells.cell import suspended
-from gateway.http import fields
+from gateway.http import fields, grpc
 from gateway.http.request import IDEMPOTENT
 from gateway.http.response import ResponseHead
 from gateway.proxy.buffered_body import BufferedBody
@@ -22,7 +22,7 @@ from gateway.proxy.request import Request
 from gateway.proxy.request_log import access_line, personal_fields
 from gateway.proxy.stream import BodySource, DownstreamStream, Retry, UpstreamListener, UpstreamStream
 from gateway.proxy.upstream.balancer import Balancer
-from gateway.refusal import ApiCall, LocalReply, Readiness, Refusal
+from gateway.refusal import GRPC_STATUS, ApiCall, LocalReply, Readiness, Refusal
 from gateway.store.ledger import NOBODY
 from gateway.telemetry.output import LineWriter
 from gateway.waiting import Wait, WaitQueue
@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 
 MAX_REPLAY_BYTES = 128 * 1024  # Of a body that is kept in case its pooled connection turns out to be closed.
 _MIN_EXTENSION = 0.02  # The kernel's clock is coarser than ours.
+_CLIENT_LEAD = 0.1
+_NOTABLE_WAIT = 0.005  # A longer one is taken off the time that a gRPC backend is told that it has.
 CLIENT_LEFT = 499  # For the log and metrics alone, as in nginx.
 
 
@@ -68,6 +70,8 @@ class Exchange(UpstreamListener):
         self.request = request
         self.deadline = inf
         self.is_admitted = False
+        self._client_deadline = request.started + request.head.timeout
+        self._messages: grpc.MessageSizes | None = None  # Of a gRPC call, whose request may go on for ever.
         self._exchanges = exchanges
         self._downstream = downstream
         self._upstream: UpstreamStream | None = None
@@ -104,7 +108,7 @@ class Exchange(UpstreamListener):
             self._downstream.pause()
             self._pending = asyncio.get_running_loop().create_task(self._call_api(call.with_traceback(None)))
         except LocalReply as reply:
-            self._reply_in_turn(reply.with_traceback(None), now)
+            self.reply_in_turn(reply.with_traceback(None), now)
         except Wait as wait:
             self._join(wait.with_traceback(None), now)
         except Exception as error:
@@ -118,9 +122,9 @@ class Exchange(UpstreamListener):
         except Exception as error:
             reply = self._internal_error(error)
         self._pending = None
-        self._reply_in_turn(reply, monotonic())
+        self.reply_in_turn(reply, monotonic())
 
-    def _reply_in_turn(self, reply: LocalReply, began: float) -> None:
+    def reply_in_turn(self, reply: LocalReply, began: float) -> None:
         pacing, now = (self.request.state or self._exchanges.cells.unattributed).pacing, monotonic()
         if (delay := pacing.refusal_delay(now, now - began)) < 0.001:
             self.refuse(reply)
@@ -161,6 +165,10 @@ class Exchange(UpstreamListener):
         state.counters.admitted += 1
         state.counters.admission_seconds += monotonic() - request.started
         self._balancer = state.backends.balancers[request.rules.upstream]
+        if request.head.is_websocket:
+            self._balancer = self._balancer.for_upgrades or self._balancer
+        elif request.head.is_grpc and self._balancer.is_http2:
+            self._messages = grpc.MessageSizes()
         if self._content and not self._count_request_body(self._content):
             return
         if (upstream := self._balancer.take(now, self._is_repeatable())) is None:
@@ -191,6 +199,8 @@ class Exchange(UpstreamListener):
         self._upstream, upstream.listener = upstream, self
         self.deadline = now + self._balancer.settings.first_byte_timeout
         target, lines, ours = self._exchanges.pipeline.upstream_head(self.request, self.charges)
+        if self._client_deadline < inf and now - self.request.started > _NOTABLE_WAIT:
+            lines = grpc.with_timeout(lines, self._client_deadline - now)
         upstream.send_head(self.request.head, target, lines, ours, self._content or b"", not self._is_sending)
 
     def on_request_body(self, content: bytes, is_last: bool, received: int) -> None:
@@ -202,8 +212,11 @@ class Exchange(UpstreamListener):
         if not self._count_request_body(content):
             return
         if kept is not None:
-            may_replay = _may_repeat(self.request.head.method, len(kept) + len(content), Retry.IF_IDEMPOTENT)
-            self._content = kept + content if may_replay else None
+            may_replay = self._balancer.is_http2 or self.request.head.method in IDEMPOTENT
+            self._content = kept + content if may_replay and len(kept) + len(content) <= MAX_REPLAY_BYTES else None
+        if self._messages is not None and not is_last and (refusal := self._become_stream(None)):
+            self.refuse(refusal)
+            return
         self._is_sending = not is_last
         self.deadline = self._deadline_after_body(received, monotonic())
         upstream.send_body(content, is_last)
@@ -214,14 +227,16 @@ class Exchange(UpstreamListener):
         """False if the request was refused for it."""
         request = self.request
         request.bytes_in += len(content)
-        if request.head.length < 0 and request.bytes_in > request.rules.max_body:
+        messages = None if self._messages is None or request.rules.has_own_max_body else self._messages
+        size = request.bytes_in if messages is None else messages.largest_in(content)
+        if request.head.length < 0 and size > request.rules.max_body:
             self.refuse(body_too_large(request.rules.max_body))
             return False
         self.charges.add_bytes(len(content))
         return True
 
     def _deadline_after_body(self, received: int, now: float) -> float:
-        if self.request.status:
+        if self.request.status or (self._messages is not None and self._is_sending):
             return now + self._balancer.settings.idle_timeout
         if not self._is_sending:
             return now + self._balancer.settings.first_byte_timeout
@@ -237,7 +252,8 @@ class Exchange(UpstreamListener):
 
     def on_upstream_drained(self) -> None:
         if self._is_sending and not self.request.status:
-            self.deadline = monotonic() + self._exchanges.cells.settings.body_timeout
+            patience = self._exchanges.cells.settings.body_timeout
+            self.deadline = monotonic() + (patience if self._messages is None else self._balancer.settings.idle_timeout)
         self._body_source.resume()
 
     def _resume_request(self) -> None:
@@ -286,6 +302,8 @@ class Exchange(UpstreamListener):
             self.refuse(refusal)
             return
         request.status = reply.status
+        if request.head.is_grpc and is_last and request.grpc_status < 0:
+            request.grpc_status = grpc.status_in(reply.lines, -1)
         request.bytes_out = len(content)
         charges.add_bytes(len(content))
         ours = charges.account.fields()
@@ -298,8 +316,10 @@ class Exchange(UpstreamListener):
             self._content = None
             self.deadline = monotonic() + self._balancer.settings.idle_timeout
 
-    def _become_stream(self, reply: ResponseHead) -> Refusal | None:
-        """With no room among the streams, a reply that will end soon keeps its seat."""
+    def _become_stream(self, reply: ResponseHead | None) -> Refusal | None:
+        """With no room among the streams, an exchange that may well end soon keeps its seat."""
+        if self in self._exchanges.streams:
+            return None
         charges = self.charges
         charges.has_stream_seat = charges.state.limiter.trade_seat()
         cell = charges.state.cell  # It may have changed since the request was admitted, and its state not yet followed.
@@ -309,7 +329,7 @@ class Exchange(UpstreamListener):
             return suspended()
         if cut_at <= time():
             return token_expired()
-        if charges.has_stream_seat:
+        if charges.has_stream_seat or reply is None:
             return None
         kind = b"".join(fields.values(reply.lines, b"content-type")).lower()
         return overloaded() if reply.status == 101 or kind.startswith(b"text/event-stream") else None
@@ -328,6 +348,8 @@ class Exchange(UpstreamListener):
     def on_reply_trailers(self, trailers: list[bytes]) -> None:
         if costs := fields.values(trailers, b"x-cell-cost"):
             self.charges.add_reported(b",".join(costs))
+        if self.request.head.is_grpc:
+            self.request.grpc_status = grpc.status_in(trailers, -1)
         self._downstream.send_trailers(trailers)
 
     def on_downstream_congested(self) -> None:
@@ -357,12 +379,22 @@ class Exchange(UpstreamListener):
         if status and status != 101:  # After a half-close, the client may still be reading.
             self._downstream.abort()
         self.request.status = status or CLIENT_LEFT
+        self.request.grpc_status = grpc.DEADLINE_EXCEEDED if self._is_nearly_late() else grpc.CANCELLED
         self._finish(False)
+
+    def _is_nearly_late(self) -> bool:
+        """A client's clock began before ours, so it gives up a little before we would."""
+        return monotonic() + min(_CLIENT_LEAD, self.request.head.timeout / 4) >= self._client_deadline
+
+    def is_due(self, now: float) -> bool:
+        return self.deadline <= now or self._client_deadline <= now
 
     def expire(self) -> None:
         """Its deadline has passed."""
         upstream, has_replied = self._upstream, self.request.status != 0
-        if self._wait is not None:
+        if self._client_deadline <= monotonic():
+            self.refuse(Refusal("upstream_timeout", "The call's own deadline has passed."))
+        elif self._wait is not None:
             self.refuse(self._wait.otherwise)
         elif upstream is not None and (left := self._time_left(upstream)) > _MIN_EXTENSION:
             self.deadline = monotonic() + left
@@ -387,8 +419,9 @@ class Exchange(UpstreamListener):
         """End with a reply of the gateway's own, or cut the one that has begun."""
         request = self.request
         request.reason = reply.reason
+        request.grpc_status = GRPC_STATUS.get(reply.status, -1)
         if request.status:
-            self._downstream.abort()
+            self._downstream.abort(reply)
         else:
             request.status = reply.status
             for one in request.filters:
@@ -435,5 +468,10 @@ class Exchange(UpstreamListener):
                 request.edge is not None and request.reason == "unknown_cell"
             )
         owner.counters.count(request.status, request.reason, seconds, request.bytes_in, request.bytes_out)
+        if request.head.is_grpc:
+            request.grpc_status = code = (
+                request.grpc_status if request.grpc_status >= 0 else grpc.status_for(request.status)
+            )
+            owner.counters.grpc_statuses[code] = owner.counters.grpc_statuses.get(code, 0) + 1
         if exchanges.access_log is not None:
             exchanges.access_log.write(access_line(request, seconds))

@@ -77,9 +77,9 @@ class DataPlane:
     def _expire_exchanges(self, now: float, unix_time: float) -> None:
         for stream in [one for one, cut_at in self.exchanges.streams.items() if cut_at <= unix_time]:
             self._cut(stream, token_expired())
-        for exchange in [one for one in self.exchanges.open if one.deadline <= now]:
+        for exchange in [one for one in self.exchanges.open if one.is_due(now)]:
             try:
-                if exchange in self.exchanges.open and exchange.deadline <= now:  # An earlier end may have woken it.
+                if exchange in self.exchanges.open and exchange.is_due(now):  # An earlier end may have woken it.
                     exchange.expire()
             except Exception:  # One request's fault must not end the process for every cell.
                 log.exception("a time-out met a fault in the gateway")

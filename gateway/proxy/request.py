@@ -44,6 +44,7 @@ class Request:
         self.rules = NO_ROUTE
         self.actor: Actor | None = None
         self.status = 0  # Until a reply has begun.
+        self.grpc_status = -1  # Until a gRPC call has one.
         self.reason: str | None = None
         self.bytes_in = 0
         self.bytes_out = 0

@@ -46,4 +46,6 @@ def access_line(request: Request, seconds: float) -> bytes:
         "bytes_in": request.bytes_in,
         "bytes_out": request.bytes_out,
     }
+    if head.is_grpc:
+        entry["grpc_status"] = request.grpc_status
     return orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_UTC_Z)

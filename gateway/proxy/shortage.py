@@ -12,11 +12,15 @@ _PART = 20  # One in so many of the candidates goes at once, since finding them 
 
 def close_idle_backends(cells: CellTable) -> bool:
     """The longest idle. Returns whether there was any."""
-    endpoints = [one for state in cells.states.values() for one in state.backends.endpoints.values() if one.idle]
+    every = [one for state in cells.states.values() for one in state.backends.endpoints.values()]
+    endpoints, now = [one for one in every if one.idle], monotonic()
+    shared = [one for endpoint in every for one in endpoint.shared if one.is_idle_since(now)]
+    for connection in shared[: 1 + len(shared) // _PART]:
+        connection.retire()
     endpoints.sort(key=lambda one: one.idle[0].idle_since)
     for endpoint in endpoints[: 1 + len(endpoints) // _PART]:
         endpoint.close_idle(endpoint.idle[len(endpoint.idle) // _PART].idle_since + 1e-6)
-    return bool(endpoints)
+    return bool(endpoints or shared)
 
 
 def shed_largest_cell(exchanges: Exchanges, *, may_cut: bool) -> bool:

@@ -48,7 +48,7 @@ class DownstreamStream(BodySource):
     def send_local_reply(self, reply: LocalReply, request_id: bytes) -> None: ...
 
     @abstractmethod
-    def abort(self) -> None:
+    def abort(self, cause: LocalReply | None = None) -> None:
         """Cut the reply so that it cannot look whole."""
 
     @abstractmethod
@@ -97,6 +97,7 @@ class UpstreamStream(BodySource):
     listener: UpstreamListener | None  # Set before the head is sent.
     origin: str  # For the operator's log.
     is_congested: bool  # The backend is not taking the body as fast as it is sent.
+    # Of one that is a whole connection, and so is pooled.
     idle_since: float
     address: object
     generation: int  # Of its backend's addresses, when it was dialled.
@@ -125,3 +126,25 @@ class UpstreamStream(BodySource):
     @abstractmethod
     def certificate(self) -> object:
         """The backend's, as the ssl module describes it, or None."""
+
+
+class SharedConnection(ABC):
+    """One that carries many of a cell's requests at once."""
+
+    address: object
+    generation: int
+
+    @abstractmethod
+    def open_stream(self) -> UpstreamStream | None:
+        """None if it carries as many as the backend allows."""
+
+    @abstractmethod
+    def is_idle_since(self, before: float) -> bool: ...
+
+    @abstractmethod
+    def is_silent(self) -> bool:
+        """The backend's machine has stopped acknowledging it."""
+
+    @abstractmethod
+    def retire(self) -> None:
+        """Take no more requests, and close after the last."""

@@ -38,6 +38,8 @@ async def read_plane(plane: DataPlane) -> Readings:
 def _read_outcomes(readings: Readings, cell: str, counters: Counters) -> None:
     for code, count in counters.codes.items():
         readings["requests"][cell, str(code)] = count
+    for code, count in counters.grpc_statuses.items():
+        readings["grpc_requests"][cell, str(code)] = count
     for reason, count in counters.refusals.items():
         readings["refusals"][cell, reason] = count
 

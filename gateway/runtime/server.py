@@ -20,6 +20,7 @@ from gateway.catalog.loader import open_catalog
 from gateway.catalog.main_file import store_warnings
 from gateway.config.layers import ConfigError
 from gateway.errors import UserError
+from gateway.http import http2_codec
 from gateway.notify.notifier import Notifier
 from gateway.proxy.descriptors import room_for_requests
 from gateway.records.changes import note_observed
@@ -206,6 +207,8 @@ class _Replica:
         log.info(
             "cellgate %s (%s)%s", version("cellgate"), compiled.BUILD, compiled.WHY_NOT and f": {compiled.WHY_NOT}"
         )
+        if server.http2 and not http2_codec.IS_INSTALLED:
+            log.warning("only HTTP/1.1 is served: %s", http2_codec.MISSING)
         cells = len(self.live.everything().cells)
         where = f"{self._settings.server.listen}; admin on {self._settings.admin.listen}"
         log.info("serving %d cells with %d worker%s on %s", cells, count, "s" * (count > 1), where)

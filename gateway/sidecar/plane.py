@@ -40,14 +40,15 @@ _UPSTREAM = {
     "first_byte_timeout": _PATIENCE,
     "idle_timeout": _PATIENCE,
     "keepalive_timeout": 1,  # Servers close idle connections after as little as 2 s, and a local dial is cheap.
-    "retry": False,
 }
 
 
-def build_plane(cell_id: str, upstream: Origin, gateway: str) -> DataPlane:
+def build_plane(cell_id: str, upstream: Origin, gateway: str, protocol: str = "http1") -> DataPlane:
     # With no quota nothing is leased, so there is no store. Connections alone bound the requests.
     cells = CellTable(_SERVER, Capacity(LeaseTable("sidecar", 1, 0), Seats(sys.maxsize), Seats(sys.maxsize)))
-    table = {"upstream": {"url": [str(upstream)], **_UPSTREAM}, "auth": {"mode": "none"}}
+    # In HTTP/2 a retry is only of what the backend refused unprocessed, which is safe on every route.
+    hop = {"url": [str(upstream)], "protocol": protocol, "retry": protocol == "http2", **_UPSTREAM}
+    table = {"upstream": hop, "auth": {"mode": "none"}}
     state = cells.open(build_cell(cell_id, [Layer("", (), table)], Inputs(None), TlsAndKeyCache()))
     return DataPlane(cells, SidecarPipeline(state, gateway), None, from_gateway=True)
 

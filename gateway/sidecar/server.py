@@ -26,6 +26,7 @@ _SILENCE_SECONDS = 60  # Before the kernel asks whether a peer is still there.
 class Options:
     cell: str
     upstream: Origin
+    protocol: str = "http1"
     listen: Address
     ca: Path
     cert: Path
@@ -41,7 +42,7 @@ def serve(options: Options) -> None:
 
 async def _serve(options: Options, _: process.Output, stop: asyncio.Event) -> None:
     files = ServerFiles(options.ca, options.cert, options.key)
-    plane = build_plane(options.cell, options.upstream, options.gateway)
+    plane = build_plane(options.cell, options.upstream, options.gateway, options.protocol)
     plane.cells.default_tls = Tls(files.current(), inf)
 
     async def follow_certificates() -> None:

@@ -9,6 +9,7 @@ DURATION_BOUNDS: Final[tuple[float, ...]] = (0.005, 0.025, 0.1, 0.5, 2.5, 10.0)
 class Counters:
     def __init__(self) -> None:
         self.codes: dict[int, int] = {}
+        self.grpc_statuses: dict[int, int] = {}
         self.refusals: dict[str, int] = {}
         self.durations = [0] * (len(DURATION_BOUNDS) + 1)
         self.duration_sum = self.admission_seconds = 0.0

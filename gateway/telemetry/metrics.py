@@ -32,6 +32,7 @@ def _gauge(labels: str, help: str, combine: Callable[[float, float], float] = op
 
 FAMILIES = {
     "requests": _counter("cell code", "Requests that have ended."),
+    "grpc_requests": _counter("cell grpc_status", "gRPC calls that have ended, which also count as requests."),
     "refusals": _counter("cell reason", "Requests that the gateway refused or cut short."),
     "unenforced_refusals": _counter("cell reason", "Requests that would have been refused, but for enforce = false."),
     "request_duration_seconds": Family("histogram", ("cell",), "From a request's head to its reply's last byte."),

@@ -10,7 +10,7 @@ from gateway.telemetry.metrics import FAMILIES, SAMPLES_PER_TURN, Readings, Samp
 
 MAX_SERIES = 50
 _FIXED = 25  # Those with no label but the cell, or with a fixed set of values.
-_OPEN_FAMILIES = ("budget_used_ratio", "cost", "requests", "refusals", "unenforced_refusals")
+_OPEN_FAMILIES = ("budget_used_ratio", "cost", "requests", "grpc_requests", "refusals", "unenforced_refusals")
 # Alerts depend on these, so odd requests from anyone cannot use up their room.
 _RESERVED = {("requests", "200"), ("requests", "429")} | {
     ("refusals", reason) for reason in ("rate_limited", "budget_exhausted", "overloaded")

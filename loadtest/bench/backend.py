@@ -11,6 +11,8 @@ REPLY_BYTES = 128
 ECHO_PATH = "/echo"  # Answers with a line each: the identity header, Authorization, and the request's size.
 DOWNLOAD_PATH = "/download"
 UPLOAD_PATH = "/upload"  # Reads the whole body before it answers.
+GRPC_PATH = "/bench.Echo/Unary"
+GRPC_MESSAGE = b"\0\0\0\0\x66\x0a\x64" + b"x" * 100  # One string field.
 LARGE_BYTES = 16 * 1024 * 1024
 
 
@@ -24,7 +26,7 @@ def command(folder: Path, port: int, credentials: Credentials) -> list[str]:
     return nginx.command(
         folder,
         f"""server {{
-        listen {LOOPBACK}:{port} ssl backlog=4096;
+        listen {LOOPBACK}:{port} ssl http2 backlog=4096;
         ssl_protocols TLSv1.2 TLSv1.3;
         ssl_certificate "{credentials.backend_cert}";
         ssl_certificate_key "{credentials.backend_key}";
@@ -40,6 +42,11 @@ def command(folder: Path, port: int, credentials: Credentials) -> list[str]:
             proxy_pass_request_body off;
             proxy_set_header Content-Length "";
             proxy_pass "http://unix:{folder}/done:/";
+        }}
+        location = {GRPC_PATH} {{
+            default_type application/grpc;
+            add_trailer grpc-status 0;
+            return 200 "{GRPC_MESSAGE.decode()}";
         }}
         location = {ECHO_PATH} {{ return 200 "{identity}\\n$http_authorization\\n$request_length"; }}
     }}

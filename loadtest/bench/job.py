@@ -47,6 +47,8 @@ class Options:
 
     is_tls: bool = False  # Downstream.
     has_access_log: bool = False
+    is_http2: bool = False  # Downstream, beside HTTP/1.1.
+    has_http2_backend: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from loadtest.bench import backend, client, usage, wrk
+from loadtest.bench import backend, client, h2load, usage, wrk
 from loadtest.bench.credentials import Credentials
 from loadtest.bench.job import Cell, Job, Options
 from loadtest.bench.machine import free_port
@@ -143,10 +143,29 @@ class Rig:
 
     def measure(self, serving: Serving, load: wrk.Load, seconds: int) -> Timing:
         """wrk stops sending just before it hangs up, as in a warm-up, so that the next turn finds the pools whole."""
+
+        def run() -> wrk.Result:
+            with self.loading(serving, load, seconds, send_for=seconds - _QUIET_SECONDS) as finish:
+                return replace(finish(), seconds=seconds - _QUIET_SECONDS)
+
+        return self._timed(serving, run)
+
+    def measure_http2(self, serving: Serving, load: h2load.Load) -> Timing:
+        def run() -> wrk.Result:
+            with self._folder() as folder:
+                with running("h2load", h2load.command(folder, serving.port, load), folder, self._load_core) as child:
+                    try:
+                        child.process.wait(wrk.TIMEOUT_SECONDS + load.requests / 1000)
+                    except subprocess.TimeoutExpired:
+                        raise child.failure("did not stop in time") from None
+                return h2load.parse(folder, child.log.read_text(), load)
+
+        return self._timed(serving, run)
+
+    def _timed(self, serving: Serving, run: Callable[[], wrk.Result]) -> Timing:
         pid = serving.child.process.pid
         cpu, core, started = usage.cpu_seconds(pid), usage.CoreTicks.read(self._load_core), time.monotonic()
-        with self.loading(serving, load, seconds, send_for=seconds - _QUIET_SECONDS) as finish:
-            result = replace(finish(), seconds=seconds - _QUIET_SECONDS)
+        result = run()
         spent, watched = usage.cpu_seconds(pid) - cpu, time.monotonic() - started
         busy = usage.CoreTicks.read(self._load_core).busy_since(core)
         result.require_success(serving.child.name)

@@ -55,7 +55,7 @@ def _however_cut(data, new_feed):
     return whole[0]
 
 
-def _judged(judge, data, lines):
+def judged(judge, data, lines):
     """The head and content of the one message in `data`, whose fields must begin with `lines`."""
     judge.receive_data(data)
     head, content = judge.next_event(), b""
@@ -70,18 +70,18 @@ def _judged(judge, data, lines):
     return head, content
 
 
-def _names(lines):
+def names_in(lines):
     return {line.partition(b":")[0].translate(fields.FOLD) for line in lines}
 
 
 def check_requests(data):
     for head, body in _however_cut(data, lambda: RequestReader(LIMITS).feed):
-        assert _names(head.lines) & (fields.RESERVED | {b"authorization"}) <= fields.FRAMING
+        assert names_in(head.lines) & (fields.RESERVED | {b"authorization"}) <= fields.FRAMING
         assert head.target.startswith(b"/") and b"#" not in head.target
         lines = head.lines if head.authority else [b"Host: backend", *head.lines]
         head.target = RAW_BYTE.sub(b"_", head.target)
         sent = head.encode(head.target, lines, b"") + (chunk(body, True) if head.length < 0 else body)
-        seen, content = _judged(h11.Connection(h11.SERVER), sent, lines)
+        seen, content = judged(h11.Connection(h11.SERVER), sent, lines)
         assert (seen.method, seen.target, content) == (head.method, head.target, body)
         assert dict(seen.headers)[b"host"] == (head.authority or b"backend")
 
@@ -97,7 +97,7 @@ def check_replies(data):
     for head, body in _however_cut(data, new_feed):
         lines = head.lines[1:]
         names = {line.partition(b":")[0].lower() for line in lines}
-        assert b"x-cell-cost" not in _names(lines) and not names & fields.HOP_BY_HOP
+        assert b"x-cell-cost" not in names_in(lines) and not names & fields.HOP_BY_HOP
         assert head.has_request_id == (b"x-request-id" in names)
         assert head.status not in (101, 204) or b"content-length" not in names  # RFC 9110 §8.6
         assert not (head.keep_alive and head.length == UNTIL_CLOSE)
@@ -107,7 +107,7 @@ def check_replies(data):
         sent = b"%b\r\n%b\r\n" % (b"\r\n".join(head.lines), framing_fields(request, head.status, head.length, True))
         if head.status != 101:
             sent += chunk(body, True) if head.length < 0 else body
-        seen, content = _judged(judge, sent, lines)
+        seen, content = judged(judge, sent, lines)
         assert (seen.status_code, content) == (head.status, b"" if head.status == 101 else body)
 
 

@@ -1,8 +1,10 @@
-from tests.fuzz import config, framing, headers, paths, scanner
+from tests.fuzz import config, framing, headers, http2, paths, scanner
 
 TARGETS = {
     "requests": framing.REQUESTS,
     "replies": framing.REPLIES,
+    "http2-requests": http2.REQUESTS,
+    "http2-replies": http2.REPLIES,
     "scanner": scanner.HEADS,
     "proxy": headers.PROXY_HEADERS,
     "paths": paths.PATHS,

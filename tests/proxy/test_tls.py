@@ -52,12 +52,6 @@ def test_backend_is_told_which_listener_the_client_used(gateway, client):
     assert gateway.ask(host="echo.test").seen.header("x-forwarded-proto") == "http"
 
 
-def test_client_that_offers_http_2_is_given_http_1_1(gateway, pki):
-    context = pki.client_context()
-    context.set_alpn_protocols(["h2", "http/1.1"])
-    assert gateway.connect(tls=context, sni="own.test").socket.selected_alpn_protocol() == "http/1.1"
-
-
 def test_tls_1_2_is_served(gateway, pki):
     context = pki.client_context()
     context.maximum_version = ssl.TLSVersion.TLSv1_2

@@ -14,9 +14,10 @@ import pytest
 from tests.support.waiting import PATIENCE, eventually
 
 CONDA = Path.home() / ".cache/cellgate/conda"  # Where .ci/run puts what it takes from conda-forge.
-_CONDA_PACKAGES = {"gitea": "gitea", "jupyter-notebook": "notebook"}
+_CONDA_PACKAGES = {"gitea": "gitea", "grpcurl": "grpcurl", "jupyter-notebook": "notebook"}
 _DEBIAN_PACKAGES = {
     "chromedriver": "chromium-driver",
+    "h2load": "nghttp2-client",
     "kubectl": "kubernetes-client",
     "nginx": "nginx-light",
     "node": "nodejs",

@@ -65,9 +65,11 @@ async def _over_the_network(cell: Cell, server: Server, signer: Signer) -> list[
         no_cert_tls = await asyncio.to_thread(_without_certificate, cell)
     except UserError as error:  # The CA has expired since the cell was built.
         return [Check("mtls", "upstream.ca", "failed", str(error))]
-    backends = dict.fromkeys((origin, one.server_name) for one in cell.upstreams for origin in one.url)
+    backends = dict.fromkeys(
+        (origin, one.server_name, one.protocol == "http2") for one in cell.upstreams for origin in one.url
+    )
     jobs = [partial(_check_keys, provider) for provider in cell.auth.providers]
-    jobs += [partial(HopCheck(cell, origin, name, server, signer).examine, no_cert_tls) for origin, name in backends]
+    jobs += [partial(HopCheck(cell, *backend, server, signer).examine, no_cert_tls) for backend in backends]
     try:
         async with asyncio.timeout(TOTAL_SECONDS):
             return [check for some in await asyncio.gather(*map(limited, jobs)) for check in some]
@@ -77,12 +79,10 @@ async def _over_the_network(cell: Cell, server: Server, signer: Signer) -> list[
 
 
 def _without_certificate(cell: Cell) -> Tls | None:
-    ca = cell.settings.upstream.ca
-    return (
-        TlsAndKeyCache().client_tls(Inputs(None, material=cell.blueprint.material), ca)
-        if cell.upstream_tls and ca
-        else None
-    )
+    if not (cell.upstream_tls and (ca := cell.settings.upstream.ca)):
+        return None
+    inputs = Inputs(None, material=cell.blueprint.material)
+    return TlsAndKeyCache().client_tls(inputs, ca, with_http2=cell.upstream_tls.for_http2 is not None)
 
 
 async def _check_keys(provider: Provider) -> list[Check]:

@@ -20,17 +20,22 @@ ANSWER_SECONDS = 5
 # nginx refuses with 400, or with its own 495 and 496 where those are passed on.
 REFUSALS = (400, 401, 403, 495, 496)
 _MISDIRECTED = 421
+_NO_METHOD = b"/cellgate.Doctor/Check"
 _FORGED_ACTOR = "cellgate-doctor"
 _SEE = "docs/guides/backend.md has the settings for each kind of server"
 
 
 class HopCheck:
-    def __init__(self, cell: Cell, origin: Origin, server_name: str | None, limits: Limits, signer: Signer) -> None:
+    def __init__(
+        self, cell: Cell, origin: Origin, server_name: str | None, is_http2: bool, limits: Limits, signer: Signer
+    ) -> None:
         self._cell = cell
+        self._is_http2 = is_http2
         self._origin = origin
         self._server_name = server_name
         self._dialer = Dialer(limits, WriteBatch())
         self._subject = f"{origin} as {server_name}" if server_name else str(origin)
+        self._subject += " in HTTP/2" if is_http2 else ""
         self._certificate: dict[str, Any] | None = None  # The backend's.
         self._signer = signer
         self._forged = make_probe(cell, "/", signer, cell.auth.prober(_FORGED_ACTOR))
@@ -54,6 +59,8 @@ class HopCheck:
         """A request that the backend accepts, if there is one. An application may well refuse anonymous callers."""
         health = self._cell.settings.upstream.health
         requests = [make_probe(self._cell, path, self._signer) for path in ("/", *([health.path] if health else []))]
+        if self._is_http2:  # A gRPC server resets any request that is not a call.
+            requests[:0] = [one._replace(target=_NO_METHOD, is_grpc=True) for one in (requests[0], self._forged)]
         for request in (*requests, self._forged):
             try:
                 status = await self._status_of(self._cell.upstream_tls, request)
@@ -80,7 +87,8 @@ class HopCheck:
         The accepted request is among those sent, so that all that differs is what only the gateway can have: the
         certificate, and a true assertion.
         """
-        fakes = (one._replace(identity=fake) for one in (self._forged, accepted) for fake in counterfeits(one.identity))
+        forged = accepted._replace(identity=self._forged.identity) if accepted.is_grpc else self._forged
+        fakes = (one._replace(identity=fake) for one in (forged, accepted) for fake in counterfeits(one.identity))
         for request in dict.fromkeys(fakes):
             try:
                 status = await self._status_of(tls, request)
@@ -101,9 +109,9 @@ class HopCheck:
 
     async def _status_of(self, tls: Tls | None, request: Probe) -> int:
         """On a connection of its own. Raises OSError."""
-        endpoint = Endpoint(self._origin, tls, self._server_name)
+        endpoint = Endpoint(self._origin, tls, self._server_name, self._is_http2)
         endpoint.is_current = False  # So that nothing is pooled.
-        upstream = await self._dialer.dial(endpoint, DIAL_SECONDS)
+        upstream = await self._dialer.dial(endpoint, DIAL_SECONDS, self._is_http2)
         try:
             self._certificate = self._certificate or cast(dict[str, Any] | None, upstream.certificate())
             endpoint.busy += 1

@@ -101,7 +101,9 @@ def explain_access(
 def explain_forwarding(request: Request, out: Transcript) -> None:
     assert request.cell is not None and request.actor is not None
     out.section("Verdict: forwarded")
-    out.say("backend", f"{', '.join(map(str, request.cell.upstreams[request.rules.upstream].url))} (not contacted)")
+    upstream = request.cell.upstreams[request.rules.upstream]
+    version = " in HTTP/2" if upstream.protocol == "http2" and not request.head.is_websocket else ""
+    out.say("backend", f"{', '.join(map(str, upstream.url))}{version} (not contacted)")
     for line in request.actor.fields.decode("latin-1").split("\r\n"):
         if line.startswith("X-Cell-Identity:"):  # The other fields may hold the cell's secrets.
             out.say("header", line)

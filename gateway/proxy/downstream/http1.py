@@ -3,10 +3,8 @@
 import asyncio
 import socket
 import struct
-import time
+from collections.abc import Callable
 from contextlib import suppress
-from email.utils import formatdate
-from functools import lru_cache
 from math import inf
 from time import monotonic
 from typing import cast
@@ -15,10 +13,11 @@ from gateway.http import fields
 from gateway.http.body import Body, Sized, chunk, decoder
 from gateway.http.client import Client
 from gateway.http.errors import Malformed
+from gateway.http.http2_codec import PREFACE
 from gateway.http.request import NO_HEAD, RequestReader, malformed
-from gateway.http.response import ResponseHead, framing_fields
+from gateway.http.response import ResponseHead, framing_fields, local_fields
 from gateway.proxy import resets
-from gateway.proxy.downstream.connections import Connections
+from gateway.proxy.downstream.connections import Connection, Connections
 from gateway.proxy.exchange import Exchange
 from gateway.proxy.progress import progress_of
 from gateway.proxy.request import Request
@@ -30,17 +29,16 @@ MAX_SKIPPED_BODY = 64 * 1024  # An unwanted body up to this size is read, to kee
 MAX_LINGER_BYTES = 256 * 1024 * 1024
 LINGER_SILENCE = 2.0  # Seconds.
 
-
-@lru_cache(maxsize=1)
-def _date(second: int) -> bytes:
-    return formatdate(second, usegmt=True).encode()
+ToHttp2 = Callable[[Connection, asyncio.Transport, bytes], bool]  # Takes the connection over, or declines.
 
 
 class Http1Downstream(DownstreamStream):
     _transport: asyncio.Transport
 
-    def __init__(self, connections: Connections, client: Client) -> None:
+    def __init__(self, connections: Connections, client: Client, to_http2: ToHttp2 | None = None) -> None:
         self._connections = connections
+        self._to_http2 = to_http2  # Until the first bytes have shown which version the client speaks.
+        self._first_bytes = b""
         self._exchanges = connections.exchanges
         self._settings = settings = connections.exchanges.cells.settings
         self._writes = connections.exchanges.cells.writes
@@ -122,6 +120,8 @@ class Http1Downstream(DownstreamStream):
     # Reading.
 
     def _read_head(self, data: bytes) -> None:
+        if self._to_http2 is not None and not (data := self._unless_preface(self._to_http2, data)):
+            return
         reader = self._reader
         try:
             found = reader.feed(data)
@@ -149,6 +149,15 @@ class Http1Downstream(DownstreamStream):
         if rest:
             self._keep(rest)
         exchange.start(content, self._body is None)
+
+    def _unless_preface(self, to_http2: ToHttp2, data: bytes) -> bytes:
+        """What there is to read as HTTP/1.1. A client begins HTTP/2 with its preface, after ALPN too."""
+        data, self._first_bytes = self._first_bytes + data, b""
+        if len(data) < len(PREFACE) and PREFACE.startswith(data):
+            self._first_bytes = data
+            return b""
+        self._to_http2 = None
+        return b"" if data.startswith(PREFACE) and to_http2(self, self._transport, data) else data
 
     def _read_body(self, body: Body, data: bytes) -> None:
         """With no exchange, the request has been answered already, and its body is dropped."""
@@ -248,11 +257,10 @@ class Http1Downstream(DownstreamStream):
         title, ours, body = reply.render(request_id, for_browser=for_browser)
         self._is_last |= reply.ends_connection or self._connections.is_stopping
         ours += self._frame(reply.status, len(body), True)
-        start = b"HTTP/1.1 %d %b\r\nDate: %b\r\n" % (reply.status, title.encode(), _date(int(time.time())))
-        length = b"" if reply.status == 204 else b"Content-Length: %d\r\n" % len(body)  # RFC 9110 §8.6
-        self._transport.write(b"%b%b%b\r\n%b" % (start, length, ours, b"" if self._head.method == b"HEAD" else body))
+        start = b"HTTP/1.1 %d %b\r\n%b" % (reply.status, title.encode(), local_fields(reply.status, len(body)))
+        self._transport.write(b"%b%b\r\n%b" % (start, ours, b"" if self._head.method == b"HEAD" else body))
 
-    def abort(self) -> None:
+    def abort(self, cause: LocalReply | None = None) -> None:
         self._is_last, self.deadline = True, monotonic() + self._settings.keepalive_timeout
         if self._is_unframed or self.is_congested:
             self._reset()
@@ -298,6 +306,9 @@ class Http1Downstream(DownstreamStream):
             self._transport.abort()
         else:
             self._reset()
+
+    def announce_stop(self) -> None:
+        """HTTP/1.1 can say so only in a reply."""
 
     def close_when_idle(self) -> None:
         self.flush()

@@ -8,14 +8,15 @@ from typing import cast
 
 import aiofastnet
 
-from gateway.http import proxy_protocol
+from gateway.http import http2_codec, proxy_protocol
 from gateway.http.client import Client, network_of, within
 from gateway.http.errors import Malformed
 from gateway.proxy.descriptors import Reserve
 from gateway.proxy.downstream import hello
-from gateway.proxy.downstream.connections import Connections
+from gateway.proxy.downstream.connections import Connection, Connections
 from gateway.proxy.downstream.handshakes import HandshakeQueue
 from gateway.proxy.downstream.http1 import Http1Downstream
+from gateway.proxy.downstream.http2 import Http2Connection
 from gateway.proxy.upstream.dial import TLS_BUFFER_BYTES
 
 ACCEPTS_PER_TURN = 16  # So that a storm of connections takes turns with the requests under way.
@@ -31,6 +32,7 @@ class Listener:
         self._cells = connections.exchanges.cells
         self._socket = listening
         self._is_tls = is_tls
+        self._has_http2 = self._cells.settings.http2 and http2_codec.IS_INSTALLED
         self._loop = asyncio.get_running_loop()
         self._reserve = Reserve()
         self._handshakes = HandshakeQueue(self._cells.writes)
@@ -97,7 +99,7 @@ class Listener:
             if settings.proxy_protocol and client.is_trusted:
                 async with asyncio.timeout(settings.head_timeout):
                     client = await self._client_behind(connection, client)
-            downstream = Http1Downstream(connections, client)
+            downstream = Http1Downstream(connections, client, self._to_http2 if self._has_http2 else None)
             most = settings.max_connections_per_address
             if most and not within(client.peer, settings.trusted_proxies) and not connections.count(downstream, most):
                 text = (
@@ -113,6 +115,14 @@ class Listener:
             if not isinstance(error, OSError):
                 raise
 
+    def _to_http2(self, old: Connection, transport: asyncio.Transport, data: bytes) -> bool:
+        if self._is_tls and transport.get_extra_info("ssl_object").selected_alpn_protocol() != "h2":
+            return False  # RFC 9113 §3.3
+        new = Http2Connection(self._connections, old.client, transport)
+        self._connections.replace(old, new)
+        new.session.data_received(data)
+        return True
+
     async def _start_transport(self, connection: socket.socket, downstream: asyncio.Protocol, client: Client) -> None:
         cells, loop = self._cells, self._loop
         if not self._is_tls:
@@ -121,9 +131,10 @@ class Listener:
         async with asyncio.timeout(cells.settings.head_timeout):
             await hello.wait_for_hello(connection)  # Or a client could take its turns first, and use them all at once.
             await self._handshakes.take_turn(network_of(client.peer))
-            owner = cells.index.owner(await hello.server_name(connection)) if cells.index.has_certificates else None
-            if (tls := (owner and owner.own_tls) or cells.default_tls) is None:
+            client.server_name = await hello.server_name(connection) if cells.index.has_certificates else b""
+            if (tls := cells.tls_for(client.server_name)) is None:
                 raise ConnectionError("there is no certificate for this name")
+            tls.context.set_alpn_protocols(["h2", "http/1.1"] if self._has_http2 else ["http/1.1"])
             await aiofastnet.connect_accepted_socket(
                 loop,
                 lambda: downstream,

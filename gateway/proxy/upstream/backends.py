@@ -26,10 +26,11 @@ class Backends:
         old, health = self.endpoints, cell.settings.upstream.health
         self._checker.cell, self.endpoints, self.balancers = cell, {}, []
         for settings in cell.upstreams:
-            keys = {(origin, settings.server_name, cell.upstream_tls): origin for origin in settings.url}
+            is_http2 = settings.protocol == "http2"
+            keys = {(origin, settings.server_name, cell.upstream_tls, is_http2): origin for origin in settings.url}
             for key, origin in keys.items():
                 if key not in self.endpoints:
-                    found = old.pop(key, None) or Endpoint(origin, cell.upstream_tls, settings.server_name)
+                    found = old.pop(key, None) or Endpoint(origin, cell.upstream_tls, settings.server_name, is_http2)
                     if found.fault is None:  # Spread out, so that thousands of cells are not all checked at once.
                         found.probe_due = monotonic() + random.uniform(0, health.interval if health else 0)
                     found.is_unhealthy &= health is not None
@@ -43,7 +44,7 @@ class Backends:
     def tend(self, now: float) -> None:
         settings = self._checker.cell.settings.upstream
         for endpoint in self.endpoints.values():
-            if endpoint.idle or endpoint.busy:
+            if endpoint.is_connected:
                 endpoint.tend(now, settings.keepalive_timeout)
             if (endpoint.fault or settings.health) and now >= endpoint.probe_due:
                 self._checker.probe(endpoint)
@@ -54,7 +55,7 @@ class Backends:
 
     def _note_health(self) -> None:
         for balancer in self.balancers:
-            balancer.up = [endpoint for endpoint in balancer.endpoints if endpoint.is_up]
+            balancer.note_health()
 
 
 def _retire(endpoint: Endpoint) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import ssl
 from contextlib import suppress
+from dataclasses import replace
 from operator import attrgetter
 from time import monotonic
 
@@ -25,8 +26,21 @@ class Balancer:
         self.settings = settings
         self.endpoints = endpoints
         self.up = [endpoint for endpoint in endpoints if endpoint.is_up]
+        self.is_http2 = settings.protocol == "http2"
+        # A WebSocket needs a connection of its own, in HTTP/1.1.
+        self.for_upgrades: Balancer | None = None
+        if self.is_http2:
+            self.for_upgrades = Balancer(replace(settings, protocol="http1"), endpoints, checker, pacing)
         self._checker = checker
         self._pacing = pacing
+
+    def note_health(self) -> None:
+        self.up = [endpoint for endpoint in self.endpoints if endpoint.is_up]
+        if self.for_upgrades is not None:
+            self.for_upgrades.note_health()
+
+    def _take_from(self, endpoint: Endpoint, now: float, may_repeat: bool) -> UpstreamStream | None:
+        return endpoint.open_stream() if self.is_http2 else endpoint.take(now, may_repeat)
 
     def take(self, now: float, may_repeat: bool) -> UpstreamStream | None:
         """An idle connection to the least busy backend, if it has one."""
@@ -38,12 +52,13 @@ class Balancer:
             endpoint = min(up, key=_busy)
         else:
             return None
-        if (upstream := endpoint.take(now, may_repeat)) is not None:
+        if (upstream := self._take_from(endpoint, now, may_repeat)) is not None:
             endpoint.busy += 1
         return upstream
 
     async def connect(self, *, must_be_new: bool, may_repeat: bool) -> UpstreamStream:
         """Nothing has been sent when a dial fails, so any request may try the next backend."""
+        must_be_new &= not self.is_http2  # A connection that refused a request for good has left the pool.
         if not any(endpoint.is_up for endpoint in self.endpoints):
             # One that takes no new connection may still serve those that it has.
             if not must_be_new and (upstream := self._any_idle(may_repeat)):
@@ -53,7 +68,7 @@ class Balancer:
         while endpoint := min((one for one in untried if one.is_up), key=_busy, default=None):
             untried.remove(endpoint)
             endpoint.busy += 1
-            if upstream := None if must_be_new else endpoint.take(monotonic(), may_repeat):
+            if upstream := None if must_be_new else self._take_from(endpoint, monotonic(), may_repeat):
                 return upstream
             try:
                 with suppress(OSError):
@@ -69,20 +84,20 @@ class Balancer:
     async def _dial_in_turn(self, endpoint: Endpoint, must_be_new: bool, may_repeat: bool) -> UpstreamStream | None:
         """None if the backend went down meanwhile. Raises OSError."""
         pacing, patience = self._pacing, self.settings.connect_timeout
-        turns = endpoint.paced_dials if pacing.is_paced else endpoint.dials
+        turns = endpoint.shared_dials if self.is_http2 else endpoint.paced_dials if pacing.is_paced else endpoint.dials
         async with asyncio.timeout(patience):
             await turns.acquire()
         try:
-            if not must_be_new and (upstream := endpoint.take(monotonic(), may_repeat)):
+            if not must_be_new and (upstream := self._take_from(endpoint, monotonic(), may_repeat)):
                 return upstream
             pacing.count(DIAL_WORK)
-            return await self._checker.dial(endpoint, patience) if endpoint.is_up else None
+            return await self._checker.dial(endpoint, patience, self.is_http2) if endpoint.is_up else None
         finally:
             turns.release()
 
     def _any_idle(self, may_repeat: bool) -> UpstreamStream | None:
         for endpoint in self.endpoints:
-            if not endpoint.is_unhealthy and (upstream := endpoint.take(monotonic(), may_repeat)):
+            if not endpoint.is_unhealthy and (upstream := self._take_from(endpoint, monotonic(), may_repeat)):
                 endpoint.busy += 1
                 return upstream
         return None

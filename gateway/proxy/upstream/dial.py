@@ -18,6 +18,7 @@ from gateway.proxy.stream import UpstreamStream
 from gateway.proxy.upstream.addresses import Address
 from gateway.proxy.upstream.endpoint import Endpoint
 from gateway.proxy.upstream.http1 import Http1Upstream
+from gateway.proxy.upstream.http2 import Http2Connection
 from gateway.proxy.write_batch import WriteBatch
 
 TLS_BUFFER_BYTES = 66 * 1024  # Four whole records, for each direction of each connection.
@@ -35,13 +36,15 @@ class Dialer:
         self._writes = writes
         self._dialled: OrderedDict[Endpoint, None] = OrderedDict()  # The latest is last.
 
-    async def dial(self, endpoint: Endpoint, patience: float) -> UpstreamStream:
+    async def dial(self, endpoint: Endpoint, patience: float, is_http2: bool) -> UpstreamStream:
         """To the first of its addresses that works. Raises OSError, of which TimeoutError and SSLError are kinds."""
         async with asyncio.timeout(patience):
             addresses, error = await endpoint.addresses.to_dial(), OSError("the name has no address")
             for address in addresses:
                 try:  # A silent one must not use up the others' time.
-                    upstream = await self.dial_address(endpoint, address, patience / len(addresses), is_pooled=True)
+                    upstream = await self.dial_address(
+                        endpoint, address, patience / len(addresses), is_http2, is_pooled=True
+                    )
                     if endpoint.tls and address != addresses[-1] and not upstream.certificate():
                         upstream.close()
                         raise ConnectionResetError("it closed the connection during the handshake")
@@ -56,7 +59,7 @@ class Dialer:
         raise error
 
     async def dial_address(
-        self, endpoint: Endpoint, address: Address, patience: float, *, is_pooled: bool
+        self, endpoint: Endpoint, address: Address, patience: float, is_http2: bool, *, is_pooled: bool
     ) -> UpstreamStream:
         async with asyncio.timeout(patience):
             connected = await self._new_socket(address[0])
@@ -66,7 +69,9 @@ class Dialer:
                 connected.close()
                 raise
             generation = endpoint.addresses.generation if is_pooled else -1
-            return await self._start_http1(endpoint, address, generation, connected)
+            return await (self._start_http2 if is_http2 else self._start_http1)(
+                endpoint, address, generation, connected
+            )
 
     async def _start_http1(
         self, endpoint: Endpoint, address: Address, generation: int, connected: socket.socket
@@ -75,6 +80,24 @@ class Dialer:
         upstream.address, upstream.generation = address, generation
         context = endpoint.tls.context if endpoint.tls else None
         upstream.wire, upstream.transport = await _start(connected, upstream, context, endpoint.server_name)
+        return upstream
+
+    async def _start_http2(
+        self, endpoint: Endpoint, address: Address, generation: int, connected: socket.socket
+    ) -> UpstreamStream:
+        connection = Http2Connection(endpoint, self._limits, self._writes)
+        connection.address, connection.generation = address, generation
+        context = endpoint.tls.for_http2 if endpoint.tls else None
+        assert (context is None) == (endpoint.tls is None)
+        try:
+            connection.wire, transport = await _start(connected, connection.session, context, endpoint.server_name)
+            connection.session.start(transport)
+            upstream = await connection.first_stream()
+        except BaseException:
+            connection.retire()
+            raise
+        if connection.is_current():
+            endpoint.shared.append(connection)
         return upstream
 
     def _note_dial(self, endpoint: Endpoint) -> None:

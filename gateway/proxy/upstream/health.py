@@ -22,6 +22,10 @@ MIN_PROBE_SECONDS = 0.5
 MAX_PROBE_SECONDS = 5.0  # Between dials to a backend that has been down for long.
 
 
+def _any_stream(endpoint: Endpoint) -> UpstreamStream | None:
+    return next(filter(None, (connection.open_stream() for connection in endpoint.shared)), None)
+
+
 class HealthChecker:
     def __init__(self, cell: Cell, dialer: Dialer, signer: Signer, on_change: Callable[[], None]) -> None:
         self.cell = cell
@@ -29,10 +33,12 @@ class HealthChecker:
         self._signer = signer
         self._on_change = on_change
 
-    async def dial(self, endpoint: Endpoint, patience: float) -> UpstreamStream:
+    async def dial(self, endpoint: Endpoint, patience: float, is_http2: bool) -> UpstreamStream:
         """Raises OSError."""
+        if is_http2 != endpoint.is_http2:  # A backend that takes no WebSockets is not down for that.
+            return await self._dialer.dial(endpoint, patience, is_http2)
         try:
-            upstream = await self._dialer.dial(endpoint, patience)
+            upstream = await self._dialer.dial(endpoint, patience, is_http2)
         except OSError as error:
             if endpoint.fault is None:
                 log.warning(
@@ -57,9 +63,9 @@ class HealthChecker:
     async def _probe(self, endpoint: Endpoint) -> None:
         settings = self.cell.settings.upstream
         is_fresh = endpoint.idle and monotonic() - endpoint.idle[-1].idle_since < endpoint.reuse.safe_age
-        if endpoint.fault is not None or not is_fresh:
+        if endpoint.fault is not None or not (_any_stream(endpoint) if endpoint.is_http2 else is_fresh):
             with suppress(OSError):
-                upstream = await self.dial(endpoint, settings.connect_timeout)
+                upstream = await self.dial(endpoint, settings.connect_timeout, endpoint.is_http2)
                 endpoint.busy += 1
                 upstream.end(True, monotonic())
         if settings.health and endpoint.fault is None:
@@ -75,13 +81,16 @@ class HealthChecker:
         if len(addresses := endpoint.addresses.servers[:MAX_CHECKED_ADDRESSES]) > 1:
             failures = await asyncio.gather(*(self._check_address(endpoint, one, health) for one in addresses))
             return failures[0] if all(failures) else None
-        if not endpoint.idle:
+        upstream = _any_stream(endpoint) if endpoint.is_http2 else endpoint.idle.pop() if endpoint.idle else None
+        if upstream is None:
             return "it closed the connection at once"
-        return await self._ask(endpoint, endpoint.idle.pop(), health)
+        return await self._ask(endpoint, upstream, health)
 
     async def _check_address(self, endpoint: Endpoint, address: Address, health: Health) -> str | None:
         try:
-            upstream = await self._dialer.dial_address(endpoint, address, health.timeout, is_pooled=False)
+            upstream = await self._dialer.dial_address(
+                endpoint, address, health.timeout, endpoint.is_http2, is_pooled=False
+            )
         except OSError as error:
             failure: str | None = explain(error, endpoint)
         else:

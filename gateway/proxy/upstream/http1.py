@@ -23,7 +23,7 @@ class Http1Upstream(UpstreamStream):
 
     def __init__(self, endpoint: Endpoint, limits: Limits, writes: WriteBatch) -> None:
         self.listener = None
-        self.origin = str(endpoint.origin)
+        self.origin = endpoint.name
         self.is_open = True
         self.is_congested = False
         self.idle_since = self._interim_at = 0.0

@@ -57,6 +57,7 @@ listen = "{LOOPBACK}:{admin}"
 ca = "{job.keys.ca}"
 cert = "{job.keys.cert}"
 key = "{job.keys.key}"
+{'protocol = "http2"' if job.options.has_http2_backend else ""}
 """)
     return Launch([*python, "-m", "gateway", "serve", str(config)], lambda: client.answers(admin, "/readyz"))
 

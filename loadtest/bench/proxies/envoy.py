@@ -73,7 +73,13 @@ def _cluster(cell: Cell, job: Job) -> Message:
             "match_typed_subject_alt_names": [{"san_type": "DNS", "matcher": {"exact": cell.backend_name}}],
         },
     }
+    protocol: Message = {}
+    if job.options.has_http2_backend:
+        kind = "upstreams.http.v3.HttpProtocolOptions"
+        options = _typed(kind, explicit_http_config={"http2_protocol_options": {}})
+        protocol = {"typed_extension_protocol_options": {f"envoy.extensions.{kind}": options}}
     return {
+        **protocol,
         "name": cell.id,
         "type": "STATIC",
         "connect_timeout": "5s",
@@ -129,7 +135,7 @@ def _connection_manager(job: Job) -> Message:
         "envoy.filters.network.http_connection_manager",
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix="bench",
-        codec_type="HTTP1",
+        codec_type="AUTO" if job.options.is_http2 else "HTTP1",
         generate_request_id=False,
         route_config={"virtual_hosts": [_virtual_host(cell) for cell in job.cells]},
         # Envoy refuses a wrong audience with 403. The mapping costs an admitted request nothing.
