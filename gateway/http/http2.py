@@ -41,7 +41,7 @@ def read_request(reader: RequestReader, received: Fields, size: int) -> RequestH
                 raise bad_request("The :authority and the Host header name different hosts.")
             authority = authority or value
         elif name != b"te":
-            parts.append(b": ".join([name, value]))
+            parts.append(b"%b: %b" % (name, value))
             if name == b"content-length":
                 has_length = True
             elif name == b"content-type":
@@ -57,7 +57,7 @@ def read_request(reader: RequestReader, received: Fields, size: int) -> RequestH
         parts.append(b"content-length: %d" % size)
     elif not has_length and size != 0 and not is_grpc:
         parts.append(b"transfer-encoding: chunked")
-    text = b"\r\n".join([b" ".join([method, target, b"HTTP/1.1"]), b"host: " + authority, *parts, b"\r\n"])
+    text = b"%b %b HTTP/1.1\r\nhost: %b\r\n%b\r\n" % (method, target, authority, b"\r\n".join([*parts, b""]))
     # nghttp2 lets no line break into a field. This is in case it ever does.
     if text.count(b"\n") != len(parts) + 3 or (found := reader.feed(text)) is None or found[1]:
         raise bad_request("A field holds a line break.")
@@ -106,7 +106,7 @@ def read_reply(received: Fields, method: bytes, limits: Limits) -> ResponseHead:
                 value = fields.plain_length(value)[0]
                 head.length = int(value)
             head.has_request_id |= name == b"x-request-id"
-        head.lines.append(b": ".join([name, value]))
+        head.lines.append(b"%b: %b" % (name, value))
     if size > limits.max_head or len(received) > limits.max_fields + 1:
         raise Malformed("the reply's head is over server.max_head or server.max_fields")
     if head.status == 204 or head.status == 304 or method == b"HEAD":
@@ -136,5 +136,5 @@ def trailer_fields(lines: list[bytes], *, with_cost: bool) -> Fields:
 
 def _add_lines(sent: list[tuple[bytes, bytes]], lines: list[bytes]) -> None:
     for line in lines:
-        name, _, value = line.partition(b":")
-        sent.append((name, value.strip()))
+        at = line.find(b":")
+        sent.append((line[:at], line[at + 1 :].strip()))

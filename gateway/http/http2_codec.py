@@ -45,6 +45,12 @@ _EARNED: Final = 4
 _FRAME_BYTES: Final = 16 * 1024
 _MAX_WAIT_FOR_TURN: Final = 0.05  # Seconds.
 
+# The usual events. Compiled code finds these with no lookup.
+_REQUEST: Final[object] = IS_INSTALLED and ngh2.RequestReceived
+_REPLY: Final[object] = IS_INSTALLED and ngh2.ResponseReceived
+_DATA: Final[object] = IS_INSTALLED and ngh2.DataReceived
+_CLOSED: Final[object] = IS_INSTALLED and ngh2.StreamClosed
+
 
 class Driver(ABC):
     """Moves a codec's bytes, and calls the readers of its changed streams. It calls none from within these."""
@@ -191,16 +197,16 @@ class Codec:
         self.is_closed |= bool(events) and type(events[-1]) is ngh2.ConnectionClosed
         for event in events:
             kind = type(event)
-            if kind is ngh2.RequestReceived:
+            if kind is _REQUEST:
                 self._last_id = event.stream_id
                 self.streams[self._last_id] = Stream(self, self._last_id)
                 self._on_head(event)
-            elif kind is ngh2.StreamClosed:
+            elif kind is _CLOSED:
                 if (stream := self.streams.get(event.stream_id)) is not None:
                     self.forget(stream, event.error_code)
-            elif kind is ngh2.DataReceived:
+            elif kind is _DATA:
                 self._on_data(event.stream_id, event.data, event.end_stream)
-            elif kind is ngh2.ResponseReceived:
+            elif kind is _REPLY:
                 self._on_head(event)
             elif kind is not ngh2.WindowUpdated and kind is not ngh2.StreamReset:
                 self._on_other(event)

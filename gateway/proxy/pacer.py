@@ -26,6 +26,7 @@ TURN_SECONDS = 0.0003
 BYTES_PER_WORK: Final = 32 * 1024  # Relaying this much costs about as much as a small request.
 DIAL_WORK = 10
 QUEUE_PATIENCE = 10
+MAX_RELEASED = 256  # Waiting requests that can all be let go in one turn.
 
 REFUSALS_PER_SECOND = 1000
 REFUSAL_SHARE = 0.1  # Of the loop's time, where refusals are costly to decide, as forged signatures are.
@@ -129,11 +130,27 @@ class Pacer:
                         self._paced.append(pacing)
         for pacing in active:
             pacing.work = 0
+        if self._are_all_as_busy():
+            self._release()
         for pacing in self._paced:
             if pacing.waiting > 4 * TURN_WORK:  # Pacing hides the lag, but not the queue.
                 pacing.paced_until = now + PACED_SECONDS
             pacing.is_paced = now < pacing.paced_until or pacing.waiting > 0
         self._paced = [pacing for pacing in self._paced if pacing.is_paced]
+
+    def _are_all_as_busy(self) -> bool:
+        """Pacing begins at a moment's difference between cells, and their own queues would then keep it up for good."""
+        if not 1 < len(self._paced) == len(self._recent):
+            return False
+        queues = [pacing.waiting / pacing.weight for pacing in self._paced]
+        return 2 * min(queues) >= max(queues) > 0 and sum(pacing.waiting for pacing in self._paced) <= MAX_RELEASED
+
+    def _release(self) -> None:
+        paced, self._paced = self._paced, []
+        for pacing in paced:
+            pacing.is_paced = False
+            for queue in (pacing.bodies, pacing.known, pacing.unknown):
+                queue.wake_all()
 
     def _note_recent(self, active: list[Pacing], now: float) -> None:
         recent = self._recent

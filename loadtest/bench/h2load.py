@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +24,7 @@ class Load:
     body: bytes
     reply_bytes: int
     requests: int
+    connections: int
 
 
 def command(folder: Path, port: int, load: Load) -> list[str]:
@@ -31,7 +32,7 @@ def command(folder: Path, port: int, load: Load) -> list[str]:
     return [
         H2LOAD.path(),
         f"--requests={load.requests}",
-        f"--clients={CONNECTIONS}",
+        f"--clients={load.connections}",
         f"--max-concurrent-streams={STREAMS}",
         f"--log-file={folder / 'times'}",
         *(f"--header={':authority' if name == 'Host' else name}: {value}" for name, value in load.headers.items()),
@@ -40,16 +41,17 @@ def command(folder: Path, port: int, load: Load) -> list[str]:
     ]
 
 
-def parse(folder: Path, output: str, load: Load) -> Result:
-    """A refusal of a gRPC call has status 200 too, so the replies are also judged by their size."""
-    rate, data = re.search(r"([\d.]+) req/s", output), re.search(r"\((\d+)\) data", output)
-    if not (rate and data) or int(data[1]) != load.requests * load.reply_bytes:
-        raise BenchError(f"h2load did not get {load.requests} whole replies; it printed:\n{output}")
-    rows = [line.split() for line in (folder / "times").read_text().splitlines()]
+def parse(runs: Sequence[tuple[Path, str, Load]]) -> Result:
+    """Of runs side by side. A refusal of a gRPC call has status 200 too, so replies are also judged by their size."""
+    rows: list[list[str]] = []
+    for folder, output, load in runs:
+        if not (data := re.search(r"\((\d+)\) data", output)) or int(data[1]) != load.requests * load.reply_bytes:
+            raise BenchError(f"h2load did not get {load.requests} whole replies; it printed:\n{output}")
+        rows += [line.split() for line in (folder / "times").read_text().splitlines()]
     times = sorted(int(row[2]) / 1e3 for row in rows)
     return Result(
-        seconds=load.requests / float(rate[1]),
-        requests=load.requests,
+        seconds=(max(int(row[0]) + int(row[2]) for row in rows) - min(int(row[0]) for row in rows)) / 1e6,
+        requests=sum(load.requests for _, _, load in runs),
         p50_ms=times[len(times) // 2],
         p99_ms=times[len(times) * 99 // 100],
         max_ms=times[-1],

@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -150,15 +150,23 @@ class Rig:
 
         return self._timed(serving, run)
 
-    def measure_http2(self, serving: Serving, load: h2load.Load) -> Timing:
+    def measure_http2(self, serving: Serving, loads: Sequence[h2load.Load]) -> Timing:
+        """h2load sends one set of headers, so each cell has its own."""
+
         def run() -> wrk.Result:
-            with self._folder() as folder:
-                with running("h2load", h2load.command(folder, serving.port, load), folder, self._load_core) as child:
+            with ExitStack() as stack:
+                runs = []
+                for load in loads:
+                    command = h2load.command(folder := stack.enter_context(self._folder()), serving.port, load)
+                    runs.append(
+                        (folder, stack.enter_context(running("h2load", command, folder, self._load_core)), load)
+                    )
+                for _, child, load in runs:
                     try:
                         child.process.wait(wrk.TIMEOUT_SECONDS + load.requests / 1000)
                     except subprocess.TimeoutExpired:
                         raise child.failure("did not stop in time") from None
-                return h2load.parse(folder, child.log.read_text(), load)
+                return h2load.parse([(folder, child.log.read_text(), load) for folder, child, load in runs])
 
         return self._timed(serving, run)
 

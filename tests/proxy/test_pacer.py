@@ -30,6 +30,21 @@ def test_cells_that_are_all_as_busy_are_paced_only_for_a_quiet_one_or_a_long_lag
     assert look(pacer, 0.02, 11 + RECENT_SECONDS, work) == [False, False]
 
 
+@pytest.mark.parametrize(("queues", "goes_on"), [((60, 50), False), ((200, 30), True), ((500, 500), True)])
+def test_pacing_ends_when_it_holds_every_cell_alike_and_their_queues_are_short(queues, goes_on):
+    class Waiter:
+        def wake(self): ...
+
+    pacer = Pacer()
+    work = {Pacing(pacer, 1): 500, Pacing(pacer, 1): 480}
+    assert look(pacer, 0.1, 0, work) == [True, True]
+    for pacing, count in zip(work, queues, strict=True):
+        for _ in range(count):
+            pacing.known.add(Waiter())
+    assert look(pacer, 0, 0.05, work) == [goes_on] * 2
+    assert [bool(pacing.waiting) for pacing in work] == [goes_on] * 2
+
+
 def test_lag_with_little_traffic_paces_nobody():
     pacer = Pacer()
     assert look(pacer, 1, 0, {Pacing(pacer, 1): 3}) == [False]

@@ -1,4 +1,4 @@
-"""Cellgate as it ships, with only the access log turned off: this checkout, and the release."""
+"""Cellgate as it ships, with the access log off and a longer keep-alive: this checkout, and the release."""
 
 import platform
 import sys
@@ -57,6 +57,7 @@ listen = "{LOOPBACK}:{admin}"
 ca = "{job.keys.ca}"
 cert = "{job.keys.cert}"
 key = "{job.keys.key}"
+keepalive_timeout = 300  # As nginx has, so that the pool outlasts the other proxies' turns.
 {'protocol = "http2"' if job.options.has_http2_backend else ""}
 """)
     return Launch([*python, "-m", "gateway", "serve", str(config)], lambda: client.answers(admin, "/readyz"))

@@ -22,10 +22,11 @@ class _Multiplexed:
 
     def _load(self, rig: Rig, cell: Cell, requests: int) -> h2load.Load:
         headers = client.bearer(cell.host, rig.credentials.token(cell, "user"))
+        share = requests // 2, h2load.CONNECTIONS // 2  # For one of two cells.
         if not self.is_grpc:
-            return h2load.Load(headers, "/", b"", backend.REPLY_BYTES, requests)
+            return h2load.Load(headers, "/", b"", backend.REPLY_BYTES, *share)
         headers = {**headers, "content-type": "application/grpc", "te": "trailers"}
-        return h2load.Load(headers, backend.GRPC_PATH, backend.GRPC_MESSAGE, len(backend.GRPC_MESSAGE), requests)
+        return h2load.Load(headers, backend.GRPC_PATH, backend.GRPC_MESSAGE, len(backend.GRPC_MESSAGE), *share)
 
     def run(self, rig: Rig, plan: Plan) -> Outcome:
         table = Table(
@@ -34,7 +35,7 @@ class _Multiplexed:
         options = Options(is_http2=True, has_http2_backend=self.is_grpc)
         with rig.backend() as port, ExitStack() as stack:
             cells = [Cell("acme", port), Cell("bigco", port)]
-            load = self._load(rig, cells[0], plan.seconds * REQUESTS_PER_SECOND)
+            load = [self._load(rig, cell, plan.seconds * REQUESTS_PER_SECOND) for cell in cells]
             servings = {proxy.name: stack.enter_context(rig.serve(proxy, cells, options)) for proxy in plan.proxies}
             for serving in servings.values():
                 rig.measure_http2(serving, load)  # To warm up.
