@@ -5,7 +5,6 @@ and a request that was reset at once is never begun.
 """
 
 import struct
-from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 from time import monotonic
@@ -34,6 +33,7 @@ ENHANCE_YOUR_CALM: Final = 11
 CONNECTION_LOST: Final = -1
 
 MAX_STREAMS: Final = 128
+MAX_BALANCER_STREAMS: Final = 1024  # So that one cell's waiting requests leave room for the others'.
 MAX_QUEUED: Final = 64 * 1024  # Of one stream's body, before its sender is told to wait.
 WIDE_WINDOW: Final = 1024 * 1024  # The default of 64 KiB would hold an upload to 1 MB/s over 50 ms.
 MAX_WIDE_STREAMS: Final = 8
@@ -52,13 +52,14 @@ _DATA: Final[object] = IS_INSTALLED and ngh2.DataReceived
 _CLOSED: Final[object] = IS_INSTALLED and ngh2.StreamClosed
 
 
-class Driver(ABC):
-    """Moves a codec's bytes, and calls the readers of its changed streams. It calls none from within these."""
+class Driver:
+    """Moves a codec's bytes, and calls the readers of its changed streams, but none from within these calls.
 
-    @abstractmethod
+    This one does nothing, as suits a connection that has gone.
+    """
+
     def flush(self) -> None: ...
 
-    @abstractmethod
     def flush_soon(self) -> None: ...
 
 
@@ -143,7 +144,9 @@ class Stream:
 
 
 class Codec:
-    def __init__(self, driver: Driver, limits: Limits, *, is_server: bool) -> None:
+    def __init__(self, driver: Driver, limits: Limits, accepts: int) -> None:
+        """`accepts` is how many streams the peer may open, which is none if we are the client."""
+        is_server = accepts > 0
         self.driver = driver
         self.streams: dict[int, Stream] = {}  # The open ones.
         self.changed: deque[Stream] = deque()
@@ -173,7 +176,7 @@ class Codec:
             glitch_rate_limit=(MAX_EMPTY_FRAMES, EMPTY_FRAMES_PER_SECOND),
         )
         self.engine = ngh2.Connection(ngh2.Role.SERVER if is_server else ngh2.Role.CLIENT, config)
-        ours = {ngh2.Setting.MAX_CONCURRENT_STREAMS: MAX_STREAMS} if is_server else {ngh2.Setting.ENABLE_PUSH: 0}
+        ours = {ngh2.Setting.MAX_CONCURRENT_STREAMS: accepts} if is_server else {ngh2.Setting.ENABLE_PUSH: 0}
         self.engine.initiate_connection(ours)
         # The streams' own windows bound what is held. So those that are not read cannot use up the connection's.
         self.engine.set_local_window_size(2**31 - 1)

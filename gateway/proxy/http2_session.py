@@ -31,13 +31,13 @@ class SessionOwner(ABC):
 class Http2Session(Driver):
     transport: asyncio.Transport  # Once it has started.
 
-    def __init__(self, owner: SessionOwner, limits: Limits, writes: WriteBatch, *, is_server: bool) -> None:
-        self.codec = Codec(self, limits, is_server=is_server)
-        self._owner = owner
+    def __init__(self, owner: SessionOwner, limits: Limits, writes: WriteBatch, accepts: int) -> None:
+        self.codec = Codec(self, limits, accepts)
+        self._owner: SessionOwner | None = owner
         self._writes = writes
-        self._is_server = is_server
+        self._is_server = accepts > 0
         self._backlog = b""  # Received, and not yet read.
-        self._is_congested = self._is_reading_paused = self._is_lost = False
+        self._is_congested = self._is_reading_paused = self._is_lost = self._is_gone = False
         self._has_started = self._is_flush_due = self._is_work_due = False
 
     def start(self, transport: asyncio.Transport) -> None:
@@ -60,7 +60,9 @@ class Http2Session(Driver):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._end_input()
-        self._owner.on_lost()
+        self._is_gone = True
+        if self._owner is not None:
+            self._owner.on_lost()
 
     def pause_writing(self) -> None:
         self._is_congested = True
@@ -96,7 +98,7 @@ class Http2Session(Driver):
                 stream.is_changed = False
                 if stream.on_change is not None:
                     stream.on_change()
-                elif not stream.is_released:
+                elif not stream.is_released and self._owner is not None:
                     self._owner.on_request(stream)
                 if monotonic() > stop:
                     break
@@ -137,7 +139,10 @@ class Http2Session(Driver):
             self.transport.write(data)
         if codec.changed:
             self._work_soon()
-        self._owner.on_flushed()
+        if self._owner is not None:
+            self._owner.on_flushed()
+        if self._is_gone and codec.is_closed:  # The garbage collector comes too seldom to be left these cycles.
+            self._owner, codec.driver = None, Driver()
 
     def progress(self, stream: Stream) -> float:
         """Seconds since the peer last took some of this stream. What it takes of the others does not count."""

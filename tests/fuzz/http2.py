@@ -16,11 +16,6 @@ from tests.fuzz.target import Target, cut
 from tests.support.http2 import frame
 
 
-class _ByHand(Driver):
-    def flush(self): ...
-    def flush_soon(self): ...
-
-
 def frames_of(text):
     """Messages are written as lines, so that a spoiled one still gets past HPACK.
 
@@ -83,7 +78,7 @@ def check_requests(text):
         stream.send(bytes(random.choice((0, 70_000))), True, random.choice(((), [(b"a", b"b")])))
         stream.release()
 
-    _run(Codec(_ByHand(), LIMITS, is_server=True), PREFACE + frame(4, 0, 0) + frames_of(text), random, serve)
+    _run(Codec(Driver(), LIMITS, MAX_STREAMS), PREFACE + frame(4, 0, 0) + frames_of(text), random, serve)
 
 
 def check_replies(text):
@@ -104,7 +99,7 @@ def check_replies(text):
         stream.reset(CANCEL)
         stream.release()
 
-    codec = Codec(_ByHand(), LIMITS, is_server=False)
+    codec = Codec(Driver(), LIMITS, 0)
     for _ in range(3):
         codec.request(
             [(b":method", b"POST"), (b":scheme", b"http"), (b":path", b"/"), (b":authority", b"a")], False

@@ -12,7 +12,7 @@ import pytest
 
 from tests.admin.support import ADMIN, api
 from tests.sidecar.support import sidecar_in
-from tests.support.config import cell, static
+from tests.support.config import cell, static, write_toml
 from tests.support.ports import free_port
 from tests.support.programs import require_program
 from tests.support.waiting import PATIENCE, eventually
@@ -199,6 +199,15 @@ def test_revocation_ends_a_call_with_a_status(gateway):
     assert next(both) == b"one"
     assert api(gateway, "POST", "/acme/revocations", {"actor": "bob"}).status < 300
     assert both.code() in (Code.UNAUTHENTICATED, Code.PERMISSION_DENIED)
+    said.put(None)
+
+
+def test_suspension_ends_a_call_that_only_sends(serve, upstream):
+    gateway, said = serve({"acme": cell(upstream)}), queue.Queue()
+    sending = call(gateway, "Up", iter(said.get, None), token=None)
+    eventually(lambda: said.put(b"more") or gateway.metric("cellgate_streams") == 1)
+    write_toml(gateway.file, gateway.config | {"cells": {"acme": cell(upstream, state="suspended")}})
+    assert sending.code() == Code.PERMISSION_DENIED
     said.put(None)
 
 

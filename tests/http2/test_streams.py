@@ -8,7 +8,7 @@ import pytest
 
 from tests.admin.support import ADMIN, api
 from tests.support.backend import response
-from tests.support.config import cell, static
+from tests.support.config import cell, static, write_toml
 from tests.support.http2 import fields, frame
 from tests.support.waiting import eventually
 from tests.support.wire import Cut, chunk
@@ -61,6 +61,30 @@ def test_one_connection_serves_the_hosts_of_its_certificate_and_no_others(gatewa
     assert [own.ask(host=host).status for host in ("own.test", "echo.test")] == [200, 421]
 
 
+def test_load_balancer_may_send_any_host_and_more_streams(serve, echo, pki, connect):
+    tls = {"cert": pki.backend.cert, "key": pki.backend.key}
+    own = pki.authority.issue_edge(["other.test"], name="other", replace=True)
+    cells = {"other": cell(echo.upstream, "other.test", tls={"cert": own.cert, "key": own.key})}
+    gateway = serve(cells, server={"tls": tls, "trusted_proxies": "127.0.0.0/8"})
+    client = connect(gateway, tls=pki.client_context(), sni="localhost")
+    assert client.ask(host="other.test").status == 200
+    assert client.h2.remote_settings.max_concurrent_streams == 1024
+
+
+def test_refusals_that_are_held_back_hold_up_no_other_cell_on_the_connection(serve, echo, connect):
+    cells = {
+        "noisy": cell(echo.upstream, "noisy.test", auth=static(ann="key")),
+        "acme": cell(echo.upstream, "acme.test"),
+    }
+    client = connect(serve(cells, server={"trusted_proxies": "127.0.0.0/8"}))
+    assert client.ask().status == 200
+    for stream in (flood := range(3, 2003, 2)):
+        client.h2.send_headers(stream, fields(host="noisy.test"), end_stream=True)
+    assert client.ask().status == 200
+    client.finish(flood[-1])
+    assert client.arrivals.index(2003) < client.arrivals.index(flood[-1])
+
+
 def test_preface_in_pieces_is_recognised_and_a_post_is_not_taken_for_it(gateway):
     for pieces, start in (
         ([b"P", b"RI * HTTP/2.0\r\n\r\n", b"SM\r\n\r\n"], b"\0\0"),
@@ -91,6 +115,8 @@ def test_without_it_both_ports_serve_http_1_1(serve, echo, pki, tmp_path, how):
     (plain := gateway.connect()).send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
     assert plain.read_reply().status == 400
     assert ("HTTP/2 needs the package ngh2" in gateway.stderr) == (how == "no codec")
+    write_toml(gateway.file, gateway.config | {"cells": {"acme": cell(echo.upstream | {"protocol": "http2"})}})
+    assert ("cellgate[http2]" in gateway.run("check").stderr) == (how == "no codec")
 
 
 def test_cookies_are_joined_and_our_fields_cannot_be_forged(client):
@@ -312,6 +338,22 @@ def test_idle_connection_and_unread_reply_are_ended_in_time(serve, obliging, con
     for one in (silent, client):
         one.rest(3)
         assert one.is_closed and one.goaways[0][0] == 0
+
+
+def test_connection_with_the_most_unread_replies_gives_way(serve, obliging, connect):
+    gateway = serve({"acme": cell(obliging.upstream)}, server={"trusted_proxies": "127.0.0.0/8", "access_log": False})
+    modest, *greedy = [connect(gateway, settings={4: 0}) for _ in range(6)]
+    waiting = modest.begin(headers={"x-size": "100"})
+    for client in greedy:
+        for _ in range(10):
+            streams = [client.begin(headers={"x-size": "60000"}) for _ in range(100)]
+            client.wait(lambda: client.is_closed or client.streams[streams[-1]].status)  # noqa: B023
+            if client.is_closed:
+                break
+    eventually(lambda: "has the most replies unread" in gateway.stderr)
+    modest.open_window(100, waiting)
+    modest.flush()
+    assert len(modest.finish(waiting).body) == 100
 
 
 def test_worker_holds_no_more_requests_than_it_would_connections(serve, obliging, connect):

@@ -169,3 +169,7 @@ def test_idle_connection_is_closed_with_goaway(serve, h2_backend):
     assert client.read_reply().status == 200
     backend.rest(5)
     assert backend.is_closed and backend.goaways == [(0, 0)]
+
+
+def test_explain_names_the_version(gateway):
+    assert "in HTTP/2 (not contacted)" in gateway.run("explain", "http://acme.test/").stdout

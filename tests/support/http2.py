@@ -44,6 +44,7 @@ class Peer:
         self.streams = defaultdict(lambda: Received(status=0, headers=[]))
         self.unread = set()  # Streams whose window is not opened again.
         self.goaways = []  # Each one's error and last stream.
+        self.arrivals = []  # Streams, in the order in which their heads came.
         self.is_closed = False
         self._input = b""
         for key, value in (settings or {}).items():
@@ -141,6 +142,7 @@ class Peer:
         for event in self.h2.receive_data(data):
             if isinstance(event, h2.events.RequestReceived | h2.events.ResponseReceived):
                 one = self.streams[event.stream_id]
+                self.arrivals.append(event.stream_id)
                 one.headers, one.status = event.headers, int(dict(event.headers).get(":status", 0))
             elif isinstance(event, h2.events.InformationalResponseReceived):
                 self.streams[event.stream_id].interim.append(int(dict(event.headers)[":status"]))

@@ -6,7 +6,7 @@ from typing import cast
 
 from gateway.http import http2
 from gateway.http.client import Client
-from gateway.http.http2_codec import CANCEL, REFUSED_STREAM, Stream
+from gateway.http.http2_codec import CANCEL, MAX_BALANCER_STREAMS, MAX_STREAMS, REFUSED_STREAM, Stream
 from gateway.http.request import RequestReader
 from gateway.proxy.downstream.connections import Connections
 from gateway.proxy.downstream.http2_stream import Http2Downstream
@@ -27,7 +27,8 @@ class Http2Connection(SessionOwner):
         self.idle_since = monotonic()
         self._patience = cells.settings.keepalive_timeout if connections.from_gateway else cells.settings.head_timeout
         self.deadline = self.idle_since + self._patience
-        self.session = Http2Session(self, cells.settings, cells.writes, is_server=True)
+        accepts = MAX_BALANCER_STREAMS if client.is_trusted else MAX_STREAMS
+        self.session = Http2Session(self, cells.settings, cells.writes, accepts)
         transport.set_protocol(cast(asyncio.Protocol, self.session))
         self.session.start(transport)
         if connections.is_stopping:

@@ -25,7 +25,7 @@ class Http2Connection(SharedConnection):
         self.address = None
         self.generation = 0
         self.greeted: asyncio.Future[None] = asyncio.get_running_loop().create_future()  # By the backend's SETTINGS.
-        self.session = Http2Session(_Watcher(self), limits, writes, is_server=False)
+        self.session = Http2Session(_Watcher(self), limits, writes, accepts=0)
         self.wire: asyncio.Transport | None = None  # The socket's own transport.
 
     def open_stream(self) -> UpstreamStream | None:
