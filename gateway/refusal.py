@@ -39,8 +39,8 @@ STATUS = {
 }
 # 4 DEADLINE_EXCEEDED, 7 PERMISSION_DENIED, 8 RESOURCE_EXHAUSTED, 12 UNIMPLEMENTED, 13 INTERNAL, 14 UNAVAILABLE and
 # 16 UNAUTHENTICATED.
-GRPC_STATUS = {400: 13, 401: 16, 403: 7, 404: 12, 405: 12, 408: 4, 413: 8, 414: 8, 421: 14, 429: 8, 431: 8}
-GRPC_STATUS |= {500: 13, 502: 14, 503: 14, 504: 4}
+_GRPC_STATUS = {400: 13, 401: 16, 403: 7, 404: 12, 405: 12, 408: 4, 413: 8, 414: 8, 421: 14, 429: 8, 431: 8}
+_GRPC_STATUS |= {500: 13, 502: 14, 503: 14, 504: 4}
 _UNESCAPED_IN_GRPC = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) != "%")
 # Python's own phrases for these changed in 3.13, and a title must not depend on the interpreter.
 _TITLES = {status: HTTPStatus(status).phrase for status in STATUS.values()} | {
@@ -58,6 +58,7 @@ class LocalReply(Exception):
         self.fields = fields  # Whole header lines.
         self.body = body
         self.ends_connection = False
+        self.grpc_status = _GRPC_STATUS.get(status, -1)
 
     def render(self, request_id: bytes, *, for_browser: bool = False) -> tuple[str, bytes, bytes]:
         """The title, header lines and body."""
@@ -131,7 +132,7 @@ class Refusal(LocalReply):
 
     def grpc_trailers(self) -> bytes:
         message = quote(f"{self.reason}: {self.detail}".strip(), safe=_UNESCAPED_IN_GRPC, errors="replace")
-        return b"grpc-status: %d\r\ngrpc-message: %b\r\n" % (GRPC_STATUS[self.status], message.encode())
+        return b"grpc-status: %d\r\ngrpc-message: %b\r\n" % (self.grpc_status, message.encode())
 
     def _advice(self) -> bytes:
         fields = self.fields

@@ -28,7 +28,7 @@ HOT = """
     proxy/upstream/backends proxy/upstream/balancer proxy/upstream/endpoint proxy/upstream/http1 proxy/upstream/probe
     proxy/upstream/addresses proxy/upstream/reuse
     http/grpc http/http2 http/http2_codec proxy/http2_session proxy/downstream/http2 proxy/downstream/http2_stream
-    proxy/upstream/http2
+    proxy/upstream/http2 proxy/grpc_call
 """
 MODULES = [f"{name}.py" for name in HOT.split()]
 # A wheel is built with none of the dependencies installed. Every build ignores them, so that all come out alike.

@@ -142,6 +142,8 @@ def _policy(cell_id: str, settings: CellSettings, inputs: Inputs, report: FaultR
 def _of_route(upstream: Upstream, own: RouteUpstream | None) -> Upstream:
     if own is None:
         return upstream
+    if own.protocol not in (None, upstream.protocol):
+        upstream = replace(upstream, health=None)
     values = {field.name: getattr(own, field.name) for field in fields(own)}
     return replace(upstream, **{name: value for name, value in values.items() if value is not None})
 

@@ -329,6 +329,8 @@ class RouteUpstream:
     """In place of the cell's `upstream.idle_timeout`."""
     retry: bool | None = None
     """In place of the cell's `upstream.retry`."""
+    health: Health | None = None
+    """In place of the cell's `upstream.health`, which does not apply to a route that has another `protocol`."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -12,6 +12,7 @@ DEADLINE_EXCEEDED: Final = 4
 _LAST_STATUS: Final = 16
 # What a client makes of a reply that has no grpc-status.
 _BY_HTTP_STATUS: Final = {400: 13, 401: 16, 403: 7, 404: 12, 429: 14, 502: 14, 503: 14, 504: 14}
+_BY_RESET: Final = {-1: 14, 7: 14, 8: CANCELLED, 11: 8, 12: 7}  # And of an HTTP/2 error. The rest are INTERNAL.
 
 _TIMEOUT: Final = re.compile(rb"([0-9]{1,8})([HMSmun])")
 _UNITS: Final = {b"H": 3600.0, b"M": 60.0, b"S": 1.0, b"m": 1e-3, b"u": 1e-6, b"n": 1e-9}
@@ -43,12 +44,20 @@ def status_for(http_status: int) -> int:
     return _BY_HTTP_STATUS.get(http_status, UNKNOWN)
 
 
+def status_for_reset(error: int) -> int:
+    return _BY_RESET.get(error, 13)
+
+
 class MessageSizes:
     """Follows the body of one call."""
 
     def __init__(self) -> None:
+        self._count = 0
         self._left = 0  # Of the current message.
         self._prefix = b""  # That the last piece cut short.
+
+    def is_in_first(self) -> bool:
+        return self._left > 0 and self._count == 1
 
     def largest_in(self, content: bytes) -> int:
         """The size that the largest of the messages which begin here says that it has."""
@@ -58,6 +67,7 @@ class MessageSizes:
         while at + _PREFIX_BYTES <= end:
             size = content[at + 1] << 24 | content[at + 2] << 16 | content[at + 3] << 8 | content[at + 4]
             largest = max(largest, size)
+            self._count += 1
             at += _PREFIX_BYTES + size
         self._left, self._prefix = max(0, at - end), content[at:]
         return largest

@@ -12,6 +12,7 @@ from gateway.http.request import Limits, RequestHead, RequestReader, bad_request
 from gateway.http.response import ResponseHead
 
 _STATUS_LINES: Final = {b"%d" % one: b"HTTP/1.1 %d %b" % (one, one.phrase.encode()) for one in HTTPStatus}
+_USUAL_HEAD_BYTES: Final = 8000
 _EXPECT_BODY: Final = (b"POST", b"PUT", b"PATCH")
 _NOT_IN_TRAILERS: Final = fields.HOP_BY_HOP | fields.FRAMING | {b"x-cell-cost"}
 
@@ -75,6 +76,11 @@ def unread_request(received: Fields) -> RequestHead:
     head.lines = [b": ".join([name, value]) for name, value in received if name in (b"accept", b"sec-fetch-mode")]
     head.is_grpc = any(name == b"content-type" and grpc.is_content_type(value) for name, value in received)
     return head
+
+
+def is_large(head: RequestHead) -> bool:
+    """Some servers end the whole connection for a head that is over their limits. nginx's begin at 8 KiB."""
+    return len(head.target) + sum([len(line) for line in head.lines]) > _USUAL_HEAD_BYTES
 
 
 def request_fields(head: RequestHead, scheme: bytes, target: bytes, lines: list[bytes], ours: bytes) -> Fields:

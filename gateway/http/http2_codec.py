@@ -156,6 +156,7 @@ class Codec:
         self.sent_id = 0  # No later request of ours has left.
         self.used_at = monotonic()  # When a request last ended.
         self.is_ending = False  # It will take no new stream.
+        self.is_replaced = False  # The peer has said GOAWAY with no error, after taking some streams.
         self.is_closed = False
         self.fault = ""  # Why it closed, if that was not by agreement.
         self._is_server = is_server
@@ -251,6 +252,7 @@ class Codec:
             self.peer_streams = min(MAX_STREAMS, self.engine.remote_settings[ngh2.Setting.MAX_CONCURRENT_STREAMS])
         elif kind is ngh2.GoAwayReceived:
             self.is_ending = True
+            self.is_replaced = event.error_code == NO_ERROR and event.last_stream_id > 0
         elif kind is ngh2.ConnectionClosed:
             self.close(f"it ended with HTTP/2 error {event.error_code}" if event.error_code else "")
 

@@ -11,18 +11,19 @@ from gateway.admission.limiter import overloaded
 from gateway.auth.actor import token_expired
 from gateway.body_buffer import BodyBuffer, body_too_large, body_too_slow
 from gateway.cells.cell import suspended
-from gateway.http import fields, grpc
+from gateway.http import fields, grpc, http2
 from gateway.http.request import IDEMPOTENT
 from gateway.http.response import ResponseHead
 from gateway.proxy.buffered_body import BufferedBody
 from gateway.proxy.cell_table import CellTable
 from gateway.proxy.charges import Charges
+from gateway.proxy.grpc_call import GrpcCall
 from gateway.proxy.pacer import BYTES_PER_WORK
 from gateway.proxy.request import Request
 from gateway.proxy.request_log import access_line, personal_fields
 from gateway.proxy.stream import BodySource, DownstreamStream, Retry, UpstreamListener, UpstreamStream
 from gateway.proxy.upstream.balancer import Balancer
-from gateway.refusal import GRPC_STATUS, ApiCall, LocalReply, Readiness, Refusal
+from gateway.refusal import ApiCall, LocalReply, Readiness, Refusal
 from gateway.store.ledger import NOBODY
 from gateway.telemetry.output import LineWriter
 from gateway.waiting import Wait, WaitQueue
@@ -31,8 +32,7 @@ log = logging.getLogger(__name__)
 
 MAX_REPLAY_BYTES = 128 * 1024  # Of a body that is kept in case its pooled connection turns out to be closed.
 _MIN_EXTENSION = 0.02  # The kernel's clock is coarser than ours.
-_CLIENT_LEAD = 0.1
-_NOTABLE_WAIT = 0.005  # A longer one is taken off the time that a gRPC backend is told that it has.
+MAX_MOVES = 32  # To another connection, of a request that its backend declined with GOAWAY.
 CLIENT_LEFT = 499  # For the log and metrics alone, as in nginx.
 
 
@@ -58,7 +58,9 @@ class Exchanges:
 
 
 def _may_repeat(method: bytes, size: int, retry: Retry) -> bool:
-    return retry is Retry.SAFE or (retry is Retry.IF_IDEMPOTENT and method in IDEMPOTENT and size <= MAX_REPLAY_BYTES)
+    if retry is Retry.IF_IDEMPOTENT:
+        return method in IDEMPOTENT and size <= MAX_REPLAY_BYTES
+    return retry is not Retry.UNSAFE
 
 
 class Exchange(UpstreamListener):
@@ -70,8 +72,7 @@ class Exchange(UpstreamListener):
         self.request = request
         self.deadline = inf
         self.is_admitted = False
-        self._client_deadline = request.started + request.head.timeout
-        self._messages: grpc.MessageSizes | None = None  # Of a gRPC call, whose request may go on for ever.
+        self._call = GrpcCall(request) if request.head.is_grpc else None
         self._exchanges = exchanges
         self._downstream = downstream
         self._upstream: UpstreamStream | None = None
@@ -79,7 +80,9 @@ class Exchange(UpstreamListener):
         self._buffer: BodyBuffer | None = None
         self._content: bytes | None = b""  # The body so far, while it is unsent or a retry may need it.
         self._is_sending = False  # More of the request's body is to come.
-        self._is_retry = False
+        self._failed_at = ""  # The backend, once the request has had its one retry.
+        self._moves = 0
+        self._is_alone = False  # It must not share a connection.
         self._wait: Wait | None = None
         self._give_up: dict[WaitQueue, float] | None = None  # When, in each queue that it has stood in.
         self._pending: asyncio.Task[None] | asyncio.TimerHandle | None = None
@@ -167,11 +170,12 @@ class Exchange(UpstreamListener):
         self._balancer = state.backends.balancers[request.rules.upstream]
         if request.head.is_websocket:
             self._balancer = self._balancer.for_upgrades or self._balancer
-        elif request.head.is_grpc and self._balancer.is_http2:
-            self._messages = grpc.MessageSizes()
+        elif self._call is not None and self._balancer.is_http2:
+            self._call.allow_streaming(now)
         if self._content and not self._count_request_body(self._content):
             return
-        if (upstream := self._balancer.take(now, self._is_repeatable())) is None:
+        self._is_alone = self._balancer.is_http2 and http2.is_large(request.head)
+        if self._is_alone or (upstream := self._balancer.take(now, self._is_repeatable())) is None:
             self._connect()
         else:
             self._send(upstream, now)
@@ -186,21 +190,24 @@ class Exchange(UpstreamListener):
         self._pending = asyncio.get_running_loop().create_task(self._connect_and_send())
 
     async def _connect_and_send(self) -> None:
+        must_be_new = self._is_alone if self._balancer.is_http2 else bool(self._failed_at)
         try:
-            upstream = await self._balancer.connect(must_be_new=self._is_retry, may_repeat=self._is_repeatable())
+            upstream = await self._balancer.connect(must_be_new, self._is_repeatable(), self._failed_at)
         except Exception as error:
             self._pending = None
             self.refuse(error if isinstance(error, Refusal) else self._internal_error(error))
         else:
             self._pending = None
             self._send(upstream, monotonic())
+            if self._is_alone:
+                upstream.close()
 
     def _send(self, upstream: UpstreamStream, now: float) -> None:
         self._upstream, upstream.listener = upstream, self
         self.deadline = now + self._balancer.settings.first_byte_timeout
         target, lines, ours = self._exchanges.pipeline.upstream_head(self.request, self.charges)
-        if self._client_deadline < inf and now - self.request.started > _NOTABLE_WAIT:
-            lines = grpc.with_timeout(lines, self._client_deadline - now)
+        if self._call is not None:
+            lines = self._call.with_time_left(lines, now)
         upstream.send_head(self.request.head, target, lines, ours, self._content or b"", not self._is_sending)
 
     def on_request_body(self, content: bytes, is_last: bool, received: int) -> None:
@@ -214,9 +221,6 @@ class Exchange(UpstreamListener):
         if kept is not None:
             may_replay = self._balancer.is_http2 or self.request.head.method in IDEMPOTENT
             self._content = kept + content if may_replay and len(kept) + len(content) <= MAX_REPLAY_BYTES else None
-        if self._messages is not None and not is_last and (refusal := self._become_stream(None)):
-            self.refuse(refusal)
-            return
         self._is_sending = not is_last
         self.deadline = self._deadline_after_body(received, monotonic())
         upstream.send_body(content, is_last)
@@ -227,16 +231,18 @@ class Exchange(UpstreamListener):
         """False if the request was refused for it."""
         request = self.request
         request.bytes_in += len(content)
-        messages = None if self._messages is None or request.rules.has_own_max_body else self._messages
-        size = request.bytes_in if messages is None else messages.largest_in(content)
+        size = request.bytes_in if self._call is None else self._call.size_to_bound(content)
         if request.head.length < 0 and size > request.rules.max_body:
             self.refuse(body_too_large(request.rules.max_body))
             return False
         self.charges.add_bytes(len(content))
         return True
 
+    def _is_open_ended(self) -> bool:
+        return self._call is not None and self._call.is_open_ended
+
     def _deadline_after_body(self, received: int, now: float) -> float:
-        if self.request.status or (self._messages is not None and self._is_sending):
+        if self.request.status or (self._is_sending and self._is_open_ended()):
             return now + self._balancer.settings.idle_timeout
         if not self._is_sending:
             return now + self._balancer.settings.first_byte_timeout
@@ -253,30 +259,39 @@ class Exchange(UpstreamListener):
     def on_upstream_drained(self) -> None:
         if self._is_sending and not self.request.status:
             patience = self._exchanges.cells.settings.body_timeout
-            self.deadline = monotonic() + (patience if self._messages is None else self._balancer.settings.idle_timeout)
+            self.deadline = monotonic() + (self._balancer.settings.idle_timeout if self._is_open_ended() else patience)
         self._body_source.resume()
 
     def _resume_request(self) -> None:
         if self._upstream is not None and not self._upstream.is_congested:
             self._body_source.resume()
 
-    def on_upstream_failed(self, cause: str, retry: Retry) -> None:
+    def on_upstream_failed(self, cause: str, retry: Retry, reset: int = -1) -> None:
         upstream, state, content = self._upstream, self.charges.state, self._content
         assert upstream is not None
         is_replayable = content is not None and _may_repeat(self.request.head.method, len(content), retry)
-        if is_replayable and not self._is_retry and self._balancer.settings.retry and state.may_retry(monotonic()):
-            self._is_retry = True  # Most likely the backend closed an idle connection as we took it.
+        if is_replayable and self._balancer.settings.retry and self._take_retry(retry, upstream.origin):
             self._upstream = None
             upstream.end(False, monotonic())
             self._connect()
         elif self.request.status == 101:
             self._finish(True)
         else:
+            if self.request.head.is_grpc and not self._balancer.is_http2:
+                cause = 'it did not take a gRPC call in HTTP/1.1; set upstream.protocol = "http2"'
             state.warn(f"a request to {upstream.origin} failed: {cause}")
             refusal = Refusal("upstream_failed", "The backend broke off or sent an invalid reply.")
+            refusal.grpc_status = grpc.status_for_reset(reset)
             if is_replayable and self._exchanges.pipeline.client_retries:
                 self.request.status = refusal.status  # As if the reply had begun, so the stream is aborted.
             self.refuse(refusal)
+
+    def _take_retry(self, retry: Retry, origin: str) -> bool:
+        if retry is Retry.MOVED:
+            self._moves += 1
+            return self._moves <= MAX_MOVES
+        is_first, self._failed_at = not self._failed_at, origin
+        return is_first and self.charges.state.may_retry(monotonic())
 
     # Relaying the reply.
 
@@ -379,21 +394,22 @@ class Exchange(UpstreamListener):
         if status and status != 101:  # After a half-close, the client may still be reading.
             self._downstream.abort()
         self.request.status = status or CLIENT_LEFT
-        self.request.grpc_status = grpc.DEADLINE_EXCEEDED if self._is_nearly_late() else grpc.CANCELLED
+        if self._call is not None:
+            self._call.note_client_left(monotonic())
         self._finish(False)
 
-    def _is_nearly_late(self) -> bool:
-        """A client's clock began before ours, so it gives up a little before we would."""
-        return monotonic() + min(_CLIENT_LEAD, self.request.head.timeout / 4) >= self._client_deadline
-
     def is_due(self, now: float) -> bool:
-        return self.deadline <= now or self._client_deadline <= now
+        return self.deadline <= now or (self._call is not None and self._call.is_due(now))
 
     def expire(self) -> None:
         """Its deadline has passed."""
-        upstream, has_replied = self._upstream, self.request.status != 0
-        if self._client_deadline <= monotonic():
+        upstream, has_replied, call, now = self._upstream, self.request.status != 0, self._call, monotonic()
+        if call is not None and call.deadline <= now:
             self.refuse(Refusal("upstream_timeout", "The call's own deadline has passed."))
+        elif call is not None and call.review_at <= now:
+            is_stream = call.has_become_stream(self._is_sending, upstream is not None, now)
+            if is_stream and (refusal := self._become_stream(None)):
+                self.refuse(refusal)
         elif self._wait is not None:
             self.refuse(self._wait.otherwise)
         elif upstream is not None and (left := self._time_left(upstream)) > _MIN_EXTENSION:
@@ -419,7 +435,7 @@ class Exchange(UpstreamListener):
         """End with a reply of the gateway's own, or cut the one that has begun."""
         request = self.request
         request.reason = reply.reason
-        request.grpc_status = GRPC_STATUS.get(reply.status, -1)
+        request.grpc_status = reply.grpc_status
         if request.status:
             self._downstream.abort(reply)
         else:
@@ -468,10 +484,7 @@ class Exchange(UpstreamListener):
                 request.edge is not None and request.reason == "unknown_cell"
             )
         owner.counters.count(request.status, request.reason, seconds, request.bytes_in, request.bytes_out)
-        if request.head.is_grpc:
-            request.grpc_status = code = (
-                request.grpc_status if request.grpc_status >= 0 else grpc.status_for(request.status)
-            )
-            owner.counters.grpc_statuses[code] = owner.counters.grpc_statuses.get(code, 0) + 1
+        if self._call is not None:
+            owner.counters.count_call(self._call.final_status())
         if exchanges.access_log is not None:
             exchanges.access_log.write(access_line(request, seconds))

@@ -62,6 +62,7 @@ class Retry(Enum):
     UNSAFE = 0
     IF_IDEMPOTENT = 1  # A pooled connection closed with no answer, so the backend may or may not have acted.
     SAFE = 2  # None of the request reached the backend.
+    MOVED = 3  # The same, because the backend is replacing a connection that has served others. That is no fault.
 
 
 class UpstreamListener(ABC):
@@ -81,7 +82,8 @@ class UpstreamListener(ABC):
     def on_reply_trailers(self, trailers: list[bytes]) -> None: ...
 
     @abstractmethod
-    def on_upstream_failed(self, cause: str, retry: Retry) -> None: ...
+    def on_upstream_failed(self, cause: str, retry: Retry, reset: int = -1) -> None:
+        """`reset` is the HTTP/2 error with which the backend ended the stream, if it did."""
 
     @abstractmethod
     def on_upstream_congested(self) -> None: ...
@@ -121,7 +123,7 @@ class UpstreamStream(BodySource):
 
     @abstractmethod
     def close(self) -> None:
-        """Close a connection that is idle."""
+        """Close a connection that is idle, or a shared one once it is."""
 
     @abstractmethod
     def certificate(self) -> object:

@@ -25,3 +25,6 @@ class Counters:
         self.duration_sum += seconds
         self.bytes_in += bytes_in
         self.bytes_out += bytes_out
+
+    def count_call(self, grpc_status: int) -> None:
+        self.grpc_statuses[grpc_status] = self.grpc_statuses.get(grpc_status, 0) + 1

@@ -205,10 +205,42 @@ def test_revocation_ends_a_call_with_a_status(gateway):
 def test_suspension_ends_a_call_that_only_sends(serve, upstream):
     gateway, said = serve({"acme": cell(upstream)}), queue.Queue()
     sending = call(gateway, "Up", iter(said.get, None), token=None)
-    eventually(lambda: said.put(b"more") or gateway.metric("cellgate_streams") == 1)
+    eventually(lambda: gateway.metric("cellgate_streams") == 1)
     write_toml(gateway.file, gateway.config | {"cells": {"acme": cell(upstream, state="suspended")}})
     assert sending.code() == Code.PERMISSION_DENIED
     said.put(None)
+
+
+def test_large_unary_call_keeps_its_seat(gateway, service):
+    waiting = call(gateway, "Hang", bytes(500_000))
+    time.sleep(1)
+    assert (gateway.in_flight(), gateway.metric("cellgate_streams", cell="acme")) == (1, 0)
+    waiting.cancel()
+    service.ended.get(timeout=PATIENCE)
+
+
+@pytest.mark.parametrize(("error", "code"), [(2, Code.INTERNAL), (8, Code.CANCELLED), (11, Code.RESOURCE_EXHAUSTED)])
+def test_backends_reset_keeps_its_meaning(serve, h2_backend, error, code):
+    waiting = call(serve({"acme": cell(h2_backend.upstream)}), "Unary", token=None)
+    (backend := h2_backend.accept()).finish(1)
+    backend.reset(1, error)
+    assert waiting.code() == code
+
+
+def test_forgotten_protocol_is_named_in_the_log(serve):
+    with Service().serving() as plain:
+        gateway = serve({"acme": cell(plain | {"protocol": "http1"})})
+        assert {call(gateway, "Unary", token=None).code() for _ in range(20)} == {Code.UNAVAILABLE}
+    eventually(lambda: 'set upstream.protocol = "http2"' in gateway.stderr)
+
+
+def test_route_is_not_sent_the_health_check_of_the_web_application(serve, obliging):
+    with Service().serving() as plain:
+        routes = [{"path": "/test.Echo/**", "upstream": {"url": plain["url"], "protocol": "http2"}}]
+        gateway = serve({"acme": cell(obliging.upstream | {"health": {"path": "/up", "interval": 0.1}}, routes=routes)})
+        assert call(gateway, "Unary", token=None).code() == Code.OK
+        eventually(lambda: len(obliging.requests) > 3)
+        assert call(gateway, "Unary", token=None).code() == Code.OK
 
 
 def test_health_service_is_asked_by_grpc(gateway, service):

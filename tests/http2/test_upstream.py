@@ -6,10 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from loadtest.bench import nginx
 from tests.support.backend import Backend
 from tests.support.client import request
 from tests.support.config import cell
-from tests.support.http2 import frame
+from tests.support.http2 import Http2Backend, frame
+from tests.support.ports import free_port, is_listening
+from tests.support.programs import require_program, running
 from tests.support.waiting import eventually
 from tests.support.websocket import open_tunnel
 from tests.support.wire import Cut, chunk
@@ -58,6 +61,7 @@ def test_large_bodies_pass(gateway, h2_backend):
 def test_connection_is_shared_within_a_cell_up_to_the_backends_limit(gateway, h2_backend):
     clients = [asking(gateway) for _ in range(4)]
     backends = [h2_backend.accept(settings={3: 2}) for _ in range(2)]
+    assert all(backend.finish(stream).is_ended for backend in backends for stream in (1, 3))
     for backend in backends:
         for stream in (3, 1):
             backend.answer(stream)
@@ -90,6 +94,40 @@ def test_only_a_refused_stream_is_sent_again(gateway, h2_backend, error, status)
         backend.answer(3)
     assert client.read_reply().status == status
     assert gateway.metric("cellgate_upstream_retries_total") == (status == 200)
+
+
+def test_refused_stream_goes_to_another_backend(serve, h2_backend):
+    with Http2Backend() as other:
+        client = asking(serve({"acme": cell(h2_backend.upstream | {"url": [other.url, h2_backend.url]})}))
+        (refusing := h2_backend.accept()).finish(1)
+        refusing.reset(1, 7)
+        other.accept().answer(1)
+        assert client.read_reply().status == 200
+
+
+def test_large_head_has_a_connection_of_its_own(gateway, h2_backend):
+    clients, backends = [], []
+    for size in (10, 12_000):
+        clients.append(asking(gateway, headers={"Cookie": "a" * size}))
+        backends.append(h2_backend.accept())
+        backends[-1].finish(1)
+    clients.append(asking(gateway))
+    for backend, stream in ((0, 1), (1, 1), (0, 3)):
+        backends[backend].answer(stream)
+    assert [client.read_reply().status for client in clients] == [200] * 3
+
+
+def test_nginx_that_often_replaces_its_connections_costs_no_request(serve, tmp_path):
+    port = free_port()
+    block = f"server {{ listen 127.0.0.1:{port} http2; keepalive_requests 5; return 200; }}"
+    require_program("nginx")
+    with running(nginx.command(tmp_path, block), tmp_path / "log", lambda: is_listening(port)):
+        health = {"path": "/up", "interval": 0.1, "failures": 1}
+        upstream = {"url": f"http://127.0.0.1:{port}", "plaintext": True, "protocol": "http2", "health": health}
+        gateway = serve({"acme": cell(upstream)})
+        with ThreadPoolExecutor(16) as threads:
+            assert set(threads.map(lambda _: gateway.ask(method="POST").status, range(1000))) == {200}
+        assert "health check" not in gateway.stderr
 
 
 def test_client_that_leaves_cancels_its_stream_alone(gateway, h2_backend):

@@ -108,7 +108,7 @@ class Http2Downstream(DownstreamStream):
         self._send(http2.reply_fields(reply.status, [], ours), b"" if head.method == b"HEAD" else body, True)
 
     def abort(self, cause: LocalReply | None = None) -> None:
-        if self._head.is_grpc and self._has_replied and isinstance(cause, Refusal) and not self.is_congested:
+        if self._head.is_grpc and self._has_replied and isinstance(cause, Refusal):
             self._stream.send(b"", True, http2.trailer_fields(cause.grpc_trailers().splitlines(), with_cost=False))
         else:
             self._session.flush()  # A reset would overtake what was sent before it.

@@ -33,6 +33,8 @@ class Addresses:
     @property
     def servers(self) -> list[Address]:
         """Those of the family in use, whether or not they have failed."""
+        if self._origin.scheme == "unix":
+            return [(socket.AF_UNIX, self._origin.host)]
         return [one for one in self._all if one[0] == (self.in_turn or self._all)[0][0]]
 
     def pass_turn(self) -> None:
@@ -41,7 +43,7 @@ class Addresses:
     async def to_dial(self) -> list[Address]:
         """In the order in which to try them. Raises OSError."""
         if self._origin.scheme == "unix":
-            return [(socket.AF_UNIX, self._origin.host)]
+            return self.servers
         if not self._all or (self._is_name and monotonic() > self._found_at + DIAL_SECONDS):
             await asyncio.shield(self._look_up_soon())
         found = list(dict.fromkeys([*self.in_turn, *self._all]))

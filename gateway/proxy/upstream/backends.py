@@ -23,16 +23,17 @@ class Backends:
 
     def configure(self, cell: Cell) -> None:
         """A backend that is reached in the same way as before keeps its connections and its health."""
-        old, health = self.endpoints, cell.settings.upstream.health
+        old = self.endpoints
         self._checker.cell, self.endpoints, self.balancers = cell, {}, []
         for settings in cell.upstreams:
-            is_http2 = settings.protocol == "http2"
+            is_http2, health = settings.protocol == "http2", settings.health
             keys = {(origin, settings.server_name, cell.upstream_tls, is_http2): origin for origin in settings.url}
             for key, origin in keys.items():
                 if key not in self.endpoints:
                     found = old.pop(key, None) or Endpoint(origin, cell.upstream_tls, settings.server_name, is_http2)
                     if found.fault is None:  # Spread out, so that thousands of cells are not all checked at once.
                         found.probe_due = monotonic() + random.uniform(0, health.interval if health else 0)
+                    found.health = health
                     found.is_unhealthy &= health is not None
                     found.reuse.configure(settings.keepalive_timeout)
                     self.endpoints[key] = found
@@ -46,7 +47,7 @@ class Backends:
         for endpoint in self.endpoints.values():
             if endpoint.is_connected:
                 endpoint.tend(now, settings.keepalive_timeout)
-            if (endpoint.fault or settings.health) and now >= endpoint.probe_due:
+            if (endpoint.fault or endpoint.health) and now >= endpoint.probe_due:
                 self._checker.probe(endpoint)
 
     def close(self) -> None:

@@ -56,16 +56,18 @@ class Balancer:
             endpoint.busy += 1
         return upstream
 
-    async def connect(self, *, must_be_new: bool, may_repeat: bool) -> UpstreamStream:
+    async def connect(self, must_be_new: bool, may_repeat: bool, failed_at: str) -> UpstreamStream:
         """Nothing has been sent when a dial fails, so any request may try the next backend."""
-        must_be_new &= not self.is_http2  # A connection that refused a request for good has left the pool.
         if not any(endpoint.is_up for endpoint in self.endpoints):
             # One that takes no new connection may still serve those that it has.
             if not must_be_new and (upstream := self._any_idle(may_repeat)):
                 return upstream
             await self._await_trials()
         untried = list(dict.fromkeys(self.up + self.endpoints))  # In the order in which `take` saw them.
-        while endpoint := min((one for one in untried if one.is_up), key=_busy, default=None):
+        shunned = failed_at if self.is_http2 else ""  # In HTTP/1.1 the fault was most likely a stale connection's.
+        while endpoint := min(
+            (one for one in untried if one.is_up), key=lambda one: (one.name == shunned, one.busy), default=None
+        ):
             untried.remove(endpoint)
             endpoint.busy += 1
             if upstream := None if must_be_new else self._take_from(endpoint, monotonic(), may_repeat):

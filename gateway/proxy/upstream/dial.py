@@ -79,7 +79,7 @@ class Dialer:
         upstream = Http1Upstream(endpoint, self._limits, self._writes)
         upstream.address, upstream.generation = address, generation
         context = endpoint.tls.context if endpoint.tls else None
-        upstream.wire, upstream.transport = await _start(connected, upstream, context, endpoint.server_name)
+        upstream.start(*await _start(connected, upstream, context, endpoint.server_name))
         return upstream
 
     async def _start_http2(

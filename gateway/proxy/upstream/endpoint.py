@@ -5,6 +5,7 @@ from math import inf
 from time import time
 
 from gateway.cells.shared import Tls
+from gateway.config.schema import Health
 from gateway.config.values import Origin, iso_time
 from gateway.proxy.stream import SharedConnection, UpstreamStream
 from gateway.proxy.upstream.addresses import Addresses
@@ -29,6 +30,7 @@ class Endpoint:
         self.busy = 0  # Exchanges on it, or dialling it.
         self.is_current = True
         self.fault: OSError | None = None  # Why the last dial failed, if it did.
+        self.health: Health | None = None
         self.failed_checks = 0  # In a row.
         self.is_unhealthy = False  # By its health checks.
         self.dials, self.paced_dials = asyncio.Semaphore(MAX_DIALS), asyncio.Semaphore(MAX_PACED_DIALS)

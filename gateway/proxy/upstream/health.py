@@ -68,10 +68,10 @@ class HealthChecker:
                 upstream = await self.dial(endpoint, settings.connect_timeout, endpoint.is_http2)
                 endpoint.busy += 1
                 upstream.end(True, monotonic())
-        if settings.health and endpoint.fault is None:
-            self._note_check(endpoint, settings.health, await self._check(endpoint, settings.health))
-        if settings.health and endpoint.fault is None:  # A request's dial may have failed during the check.
-            pause = settings.health.interval
+        if (health := endpoint.health) and endpoint.fault is None:
+            self._note_check(endpoint, health, await self._check(endpoint, health))
+        if health and endpoint.fault is None:  # A request's dial may have failed during the check.
+            pause = health.interval
         else:
             pause = min(MAX_PROBE_SECONDS, max(MIN_PROBE_SECONDS, (monotonic() - endpoint.down_since) / 4))
         endpoint.probe_due = monotonic() + pause
@@ -81,20 +81,25 @@ class HealthChecker:
         if len(addresses := endpoint.addresses.servers[:MAX_CHECKED_ADDRESSES]) > 1:
             failures = await asyncio.gather(*(self._check_address(endpoint, one, health) for one in addresses))
             return failures[0] if all(failures) else None
-        upstream = _any_stream(endpoint) if endpoint.is_http2 else endpoint.idle.pop() if endpoint.idle else None
-        if upstream is None:
+        if endpoint.is_http2:  # A shared connection may end for reasons of its own, so a failure is confirmed alone.
+            if (upstream := _any_stream(endpoint)) and not await self._ask(endpoint, upstream, health):
+                return None
+            return await self._ask_alone(endpoint, addresses[0], health)
+        if not endpoint.idle:
             return "it closed the connection at once"
-        return await self._ask(endpoint, upstream, health)
+        return await self._ask(endpoint, endpoint.idle.pop(), health)
 
-    async def _check_address(self, endpoint: Endpoint, address: Address, health: Health) -> str | None:
+    async def _ask_alone(self, endpoint: Endpoint, address: Address, health: Health) -> str | None:
         try:
             upstream = await self._dialer.dial_address(
                 endpoint, address, health.timeout, endpoint.is_http2, is_pooled=False
             )
         except OSError as error:
-            failure: str | None = explain(error, endpoint)
-        else:
-            failure = await self._ask(endpoint, upstream, health)
+            return explain(error, endpoint)
+        return await self._ask(endpoint, upstream, health)
+
+    async def _check_address(self, endpoint: Endpoint, address: Address, health: Health) -> str | None:
+        failure = await self._ask_alone(endpoint, address, health)
         if failure and address in endpoint.addresses.in_turn:
             endpoint.addresses.generation += 1  # So that its open connections are given up.
             log.warning(
@@ -116,7 +121,7 @@ class HealthChecker:
 
     def _note_check(self, endpoint: Endpoint, health: Health, failure: str | None) -> None:
         endpoint.failed_checks = endpoint.failed_checks + 1 if failure else 0
-        is_unhealthy = endpoint.failed_checks >= health.failures and self.cell.settings.upstream.health is not None
+        is_unhealthy = endpoint.failed_checks >= health.failures and endpoint.health is not None
         if is_unhealthy != endpoint.is_unhealthy:
             if is_unhealthy:
                 log.warning("cell %s: %s fails its health check: %s", self.cell.id, endpoint.origin, failure)

@@ -39,8 +39,14 @@ class Http1Upstream(UpstreamStream):
         self._may_be_stale = False  # It has been idle, and nothing has come on it since.
         self._keep_alive = True
         self._is_paused = False
-        self._ended_cleanly = False
+        self._has_started = self._ended_cleanly = False
         self._wire_protocol: asyncio.BaseProtocol | None = None  # While an EarlyReplyReader stands in for it.
+
+    def start(self, wire: asyncio.Transport, transport: asyncio.Transport) -> None:
+        """A backend that speaks first, or hangs up, may have done so already."""
+        self.wire, self.transport, self._has_started = wire, transport, True
+        if not self.is_open:
+            wire.abort()
 
     # What the transport tells us.
 
@@ -178,6 +184,8 @@ class Http1Upstream(UpstreamStream):
         was_open = self.is_open
         self._retire()
         self._backlog = b""
+        if not self._has_started:
+            return
         if was_open and not self.wire.is_closing():
             self.transport.close()  # Sends TLS's close_notify, whose answer is not worth waiting for.
         self.wire.abort()

@@ -132,9 +132,12 @@ class Http2Upstream(UpstreamStream):
         is_unprocessed = (stream.error == REFUSED_STREAM or stream.id > codec.sent_id) and not self._has_reply
         if stream.error == CONNECTION_LOST:
             cause = codec.fault or "it closed the connection before its reply was complete"
+        elif stream.error == REFUSED_STREAM:
+            cause = "it refused the request unread" + ", with GOAWAY" * codec.is_ending
         else:
             cause = f"the stream was reset with HTTP/2 error {stream.error}"
-        listener.on_upstream_failed(cause, Retry.SAFE if is_unprocessed else Retry.UNSAFE)
+        retry = Retry.UNSAFE if not is_unprocessed else Retry.MOVED if codec.is_replaced else Retry.SAFE
+        listener.on_upstream_failed(cause, retry, stream.error)
 
     # What the listener asks of us.
 

@@ -88,7 +88,7 @@ class _StatusListener(UpstreamListener):
         if not self.status.done():
             self.status.set_result(status)
 
-    def on_upstream_failed(self, cause: str, retry: Retry) -> None:
+    def on_upstream_failed(self, cause: str, retry: Retry, reset: int = -1) -> None:
         self.end(False)
         if not self.status.done():
             self.status.set_exception(ConnectionError(cause))
