@@ -1,7 +1,7 @@
 """Hold each cell to a fixed number of series, whatever statuses its backend sends.
 
 Label values get a series of their own as they first appear, while there is room. Later ones share one. A value never
-moves between the two, so no counter goes backwards.
+moves between the two, so no counter goes backwards. gRPC's few statuses are apart from this.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ from gateway.telemetry.metrics import FAMILIES, SAMPLES_PER_TURN, Readings, Samp
 
 MAX_SERIES = 50
 _FIXED = 25  # Those with no label but the cell, or with a fixed set of values.
-_OPEN_FAMILIES = ("budget_used_ratio", "cost", "requests", "grpc_requests", "refusals", "unenforced_refusals")
+_OPEN_FAMILIES = ("budget_used_ratio", "cost", "requests", "refusals", "unenforced_refusals")
 # Alerts depend on these, so odd requests from anyone cannot use up their room.
 _RESERVED = {("requests", "200"), ("requests", "429")} | {
     ("refusals", reason) for reason in ("rate_limited", "budget_exhausted", "overloaded")

@@ -17,7 +17,7 @@ MALFORMED = {
     "HTTP/0.9": request(version="0.9"),
     "no version": b"GET /\r\nHost: acme.test\r\n\r\n",
     "HTTP/2.0": request(version="2.0"),
-    "HTTP/2 preface": b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
+    "spoiled HTTP/2 preface": b"PRI * HTTP/2.0\r\n\r\nXX\r\n\r\n",
     "TLS on the plain port": b"\x16\x03\x01\x02\x00\x01\x00\x01\xfc\x03\x03",
     "CONNECT": request("acme.test:443", method="CONNECT"),
     "chunked on HTTP/1.0": request(method="POST", version="1.0", headers={"Transfer-Encoding": "chunked"})

@@ -39,13 +39,13 @@ def test_form_is_posted_whichever_version_curl_tries(curl, scheme, option):
 
 
 def test_upload_from_a_pipe_is_invited_and_arrives(curl):
-    result = curl("/put", "--verbose", "--upload-file", "-", stdin=b"x" * 2_000_000)
+    result = curl("/put", "--http1.1", "--verbose", "--upload-file", "-", stdin=b"x" * 2_000_000)
     assert result.stderr.count(b"< HTTP/1.1 100 Continue") == 1
     assert json.loads(result.stdout)["data"] == "x" * 2_000_000
 
 
 def test_refused_upload_is_never_sent(curl):
-    report = ["--write-out", "%{stderr}%{http_code} %{size_upload}", "--expect100-timeout", "10"]
+    report = ["--http1.1", "--write-out", "%{stderr}%{http_code} %{size_upload}", "--expect100-timeout", "10"]
     assert curl("/post", *report, "--data-binary", "@-", token="wrong", stdin=bytes(5_000_000)).stderr == b"401 0"
 
 
